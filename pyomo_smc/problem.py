@@ -236,6 +236,12 @@ class _SomeEntries:
     def slopes(self, centre: Array, spreads: Array) -> Slopes:
         return Slopes(*(matrix[self.kept] for matrix in self.every.slopes(centre, spreads)))
 
+    def expansion(self, uncertainty: Uncertainty) -> Expansion:
+        assert isinstance(self.every, Expandable)
+        some = self.every.expansion(uncertainty)
+        some.constants, some.factors = some.constants[self.kept], some.factors[self.kept]
+        return some
+
 
 class Requirement(NamedTuple):
     """Second-stage inequalities that need not hold in every scenario.

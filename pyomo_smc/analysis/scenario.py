@@ -54,7 +54,7 @@ class Scenario(Result):
             ("First stage", number(self.first_stage_cost)),
             ("Recourse", number(self.recourse_cost)),
         ]
-        tables = [TextTable(costs), values_table(("Second stage", "Value"), self.recourse)]
+        tables = [TextTable(costs), values_table(("Recourse", "Value"), self.recourse)]
         return Page(f"{self.status.capitalize()}: {self.message}", tables)
 
 

@@ -66,7 +66,7 @@ class Sddp:
         self._most_paths = options.max_samples or _MOST_PATHS
         self._is_exact = oracle.support_size <= min(MOST_LISTED_PATHS, self._most_paths)
         self._branches = int(self._widest) if self._is_exact else _FIRST_BRANCHES
-        self._trained_branches, self._is_overcautious = 0, False
+        self._trained_branches = 0
         self._paths = min(max(options.min_samples or 0, _FIRST_PATHS), self._most_paths)
         self._trial_paths, self._passes = _TRIAL_PATHS, _FIRST_PASSES
         self._has_integers = bool(problem.integer_recourse)
@@ -76,11 +76,10 @@ class Sddp:
         trainer = None
         while True:
             try:
-                trainer = trainer or self._trainer()
+                if trainer is None or self._branches > self._trained_branches:
+                    trainer = self._trainer(trainer)
                 if message := self._round(trainer):
                     return message
-                if self._branches > self._trained_branches:
-                    trainer = None
             except DeadEnds as error:
                 assert trainer is not None
                 self._avoid(trainer, error)
@@ -88,16 +87,17 @@ class Sddp:
                 # A sample's mean can make a slope of the wrong sign.
                 if not self._is_sampled or self._branches >= _SURE_BRANCHES:
                     raise Stop.unbounded_along(error.args[0]) from None
-                trainer, self._branches = None, 4 * self._branches
+                self._branches *= 4
 
-    def _trainer(self) -> Trainer:
+    def _trainer(self, last: Trainer | None) -> Trainer:
+        """For a new tree. It inherits the feasibility cuts, and with them any doubt."""
         run = self._run
         sample = run.sample(run.options.sampling or "sobol", self._branches)
         branches = tree_of(self._programs, sample)
         self._announce("SDDP")
         trainer = Trainer(self._programs, branches, sample.rng(1), run.clock)
         trainer.least, self._trained_branches = self._least, self._branches
-        trainer.is_overcautious = self._is_overcautious
+        trainer.is_overcautious = last is not None and last.is_overcautious
         trainer.recut()
         return trainer
 
@@ -118,11 +118,12 @@ class Sddp:
     def _round(self, trainer: Trainer) -> str | None:
         run, is_trained = self._run, self._train(trainer)
         x, bound = trainer.first_stage()
-        self._programs, self._is_overcautious = tuple(trainer.programs), trainer.is_overcautious
+        self._programs = tuple(trainer.programs)
         needs_trees = self._is_sampled and not trainer.is_overcautious
         optima = self._bounds() if needs_trees else np.array([bound])
         if trainer.is_overcautious or not np.isfinite(optima).all():
             self._end_without_bound(x, is_trained)
+            self._prepare_next(is_trained, math.inf)
             return None
         lower = float(optima.mean()) - run.constant
         deviation = float(optima.std(ddof=len(optima) > 1))

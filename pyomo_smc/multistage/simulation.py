@@ -11,8 +11,7 @@ import numpy as np
 from pyomo_smc.limits import Clock, Status, Stop
 from pyomo_smc.options import Options
 from pyomo_smc.policy import DeadEnd, Follower
-from pyomo_smc.presolve.blocks import pattern
-from pyomo_smc.presolve.extensive import scenario_vectors
+from pyomo_smc.presolve.extensive import RandomMatrix, scenario_vectors
 from pyomo_smc.problem import Array, Problem, Target, row_bounds
 from pyomo_smc.recourse.evaluation import Watch
 from pyomo_smc.recourse.scenarios import ScenarioSolver
@@ -94,17 +93,13 @@ def _joined(pieces: list[Paths]) -> Paths:
 
 def _verify(problem: Problem, x: Array, y: Array, entries: Array) -> None:
     """The rows as written must hold. Neither the states nor the cuts have a part in this."""
-    activity, sizes = np.zeros((2, len(problem.h), len(y)))
-    for target, values in (Target.T, np.tile(x, (len(y), 1))), (Target.W, y):
-        matrix, at = pattern(problem, target), problem.random.of(target)
-        factors = np.tile(matrix.data, (len(y), 1))
-        factors[:, matrix.nnz - len(at) :] = entries[:, at]
-        terms = (factors * values[:, matrix.col]).T
-        np.add.at(activity, matrix.row, terms)
-        np.add.at(sizes, matrix.row, np.abs(terms))
+    T, W = (RandomMatrix(problem, target, entries) for target in (Target.T, Target.W))
+    every_x = np.tile(x, (len(y), 1))
+    activity = T.times(every_x) + W.times(y)
+    sizes = T.absolute().times(np.abs(every_x)) + W.absolute().times(np.abs(y))
     lower, upper = row_bounds(problem.second_senses, scenario_vectors(problem, Target.h, entries))
-    excess = np.maximum(lower - activity.T, activity.T - upper)
+    excess = np.maximum(lower - activity, activity - upper)
     usual = np.nan_to_num(sizes).mean() if sizes.size else 0.0
-    if (is_broken := excess > _VIOLATION * (sizes.T + usual + 1e-3)).any():
+    if (is_broken := excess > _VIOLATION * (sizes + usual + 1e-3)).any():
         name = problem.second_rows[is_broken.any(axis=0).argmax()]
         raise Stop(Status.STALLED, f"The answer failed its check: the policy breaks {name}.")

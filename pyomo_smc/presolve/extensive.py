@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -154,6 +155,35 @@ def scenario_vectors(problem: Problem, target: Target, entries: Array) -> Array:
     vectors = np.tile(getattr(problem, target.name).astype(float), (len(entries), 1))
     vectors[:, (random.row if target is Target.h else random.column)[at]] = entries[:, at]
     return np.where(np.abs(vectors) < NO_LIMIT, vectors, np.copysign(np.inf, vectors))
+
+
+class RandomMatrix:
+    """T or W in each scenario: a fixed part, and the random entries."""
+
+    def __init__(self, problem: Problem, target: Target, entries: Array) -> None:
+        at = problem.random.of(target)
+        self._fixed, self._values = pattern(problem, target).tocsr(), entries[:, at]
+        self._rows, self._columns = problem.random.row[at], problem.random.column[at]
+
+    def absolute(self) -> RandomMatrix:
+        other = copy.copy(self)
+        other._fixed, other._values = abs(self._fixed), np.abs(self._values)
+        return other
+
+    def times(self, vectors: Array) -> Array:
+        return self._product(self._fixed, self._rows, self._columns, vectors)
+
+    def transposed_times(self, vectors: Array) -> Array:
+        return self._product(self._fixed.T, self._columns, self._rows, vectors)
+
+    def _product(self, fixed: sparse.sparray, rows: Array, columns: Array, vectors: Array) -> Array:
+        product, count = fixed @ vectors.T, len(rows)
+        if count:
+            sums = sparse.csr_array(
+                (np.ones(count), (rows, np.arange(count))), (len(product), count)
+            )
+            product += sums @ (self._values * vectors[:, columns]).T
+        return product.T
 
 
 def _stacked(

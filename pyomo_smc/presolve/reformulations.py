@@ -57,6 +57,24 @@ def with_first_stage_rows(
     )
 
 
+def without_recourse(problem: Problem, width: int) -> Problem:
+    """With no second stage, for a caller that writes one into a first stage of this width."""
+    none = np.zeros(0)
+    return replace(
+        problem,
+        q=none,
+        W=sparse.csr_array((0, 0)),
+        T=sparse.csr_array((0, width)),
+        h=none,
+        second_senses=problem.second_senses[:0],
+        y_lower=none,
+        y_upper=none,
+        y_names=(),
+        second_rows=(),
+        integer_recourse=(),
+    )
+
+
 def without_costs(problem: Problem) -> Problem:
     """Its optimum is zero if it has any decision."""
     is_cost = np.isin(problem.random.target, (Target.q, Target.c, Target.constant))

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from pyomo_smc.errors import ModelError
 from pyomo_smc.presolve.blocks import pattern
+from pyomo_smc.presolve.reformulations import without_recourse
 from pyomo_smc.problem import Array, NoEntries, Problem, RandomEntries, Target, staging_of
 from pyomo_smc.risk import CVaR
 from pyomo_smc.uncertainty.joint import JointDistribution
@@ -138,9 +139,9 @@ def tree_problem(problem: Problem, tree: ScenarioTree, risk: CVaR | None = None)
     matrix.eliminate_zeros()
     first = sparse.hstack([problem.A, sparse.csr_array((len(problem.b), width - x_count))])
     costs, constants = _path_costs(problem, tree, entries, y)
-    integer, none, nowhere = problem.y_integer[y.original], np.zeros(0), np.zeros(0, int)
+    integer, nowhere = problem.y_integer[y.original], np.zeros(0, int)
     whole = replace(
-        problem,
+        without_recourse(problem, width),
         c=tree.path_probabilities @ costs,
         A=sparse.vstack([sparse.csr_array(first), matrix], format="csr"),
         b=np.append(problem.b, np.where(np.isinf(h), 0.0, h)),
@@ -148,22 +149,12 @@ def tree_problem(problem: Problem, tree: ScenarioTree, risk: CVaR | None = None)
         x_lower=np.append(problem.x_lower, np.where(integer, np.ceil(lower - 1e-9), lower) + 0.0),
         x_upper=np.append(problem.x_upper, np.where(integer, np.floor(upper + 1e-9), upper)),
         integer=np.append(problem.integer, integer),
-        q=none,
-        W=sparse.csr_array((0, 0)),
-        T=sparse.csr_array((0, width)),
-        h=none,
-        second_senses=problem.second_senses[:0],
-        y_lower=none,
-        y_upper=none,
         constant=float(tree.path_probabilities @ constants),
         uncertainty=JointDistribution([], []),
         random=RandomEntries(nowhere, nowhere, nowhere, NoEntries()),
         x_names=problem.x_names + y.names(problem.y_names),
-        y_names=(),
         first_rows=problem.first_rows + rows.names(problem.second_rows),
-        second_rows=(),
         first_stage_c=np.pad(problem.first_stage_c, (0, width - x_count)),
-        integer_recourse=(),
         staging=None,
     )
     if risk is not None:

@@ -22,7 +22,7 @@ from pyomo_smc.service.form import (
     ListedPlan,
     RequirementForm,
     affordable_scenarios,
-    is_listable,
+    is_worth_listing,
 )
 from pyomo_smc.service.levels import LevelMeter, averaged_terms
 from pyomo_smc.service.rows import fixed_at, is_convex, without
@@ -43,7 +43,7 @@ def by_listing(problem: Problem, context: Context, findings: Findings) -> Soluti
     """The extensive form. For a long table it gets only some work, and may leave a bound."""
     options, count = context.options, problem.uncertainty.support_size
     is_forced = options.strategy == "extensive"
-    if count > largest_size(options) or not (is_forced or is_listable(problem)):
+    if count > largest_size(options) or not (is_forced or is_worth_listing(problem)):
         return None
     if is_convex(problem) and options.strategy in ("decomposition", "lshaped"):
         return None

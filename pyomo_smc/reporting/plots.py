@@ -103,7 +103,8 @@ def _plot_fan(axes: Axes, fan: Fan) -> None:
     axes.plot(fan.stages, fan.quantiles[:, 2], color="C0", label="median", **_MARKED)
     axes.set(title=fan.name, xlabel="Stage")
     axes.locator_params(axis="x", integer=True)
-    axes.legend(frameon=False, ncols=3, fontsize="small")
+    axes.margins(y=0.2)  # Room for the legend.
+    axes.legend(loc="upper center", frameon=False, ncols=3, fontsize="small")
 
 
 def check_destination(path: str | os.PathLike[str]) -> None:

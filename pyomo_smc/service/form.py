@@ -17,7 +17,7 @@ from pyomo_smc.backends.mip import MixedProgram, solve_program
 from pyomo_smc.limits import Clock
 from pyomo_smc.polyhedra import scaled_rows
 from pyomo_smc.presolve.extensive import sample_program, with_cvar
-from pyomo_smc.presolve.reformulations import first_stage_region
+from pyomo_smc.presolve.reformulations import first_stage_region, without_recourse
 from pyomo_smc.presolve.units import units_of
 from pyomo_smc.problem import Array, Problem
 from pyomo_smc.risk import CVaR
@@ -34,7 +34,7 @@ _TIE_NODES = 200
 """Choosing among equally cheap plans is not worth a long search."""
 
 
-def is_listable(problem: Problem) -> bool:
+def is_worth_listing(problem: Problem) -> bool:
     count = problem.uncertainty.support_size
     if count <= FEW_SCENARIOS:
         return True
@@ -130,7 +130,7 @@ class RequirementForm:
 
         Its last rows are the requirements', loosened by the `allowances`.
         """
-        problem, program, none = self._problem, self._program, np.zeros(0)
+        problem, program = self._problem, self._program
         region, added = program.region, len(program.cost) - len(problem.c)
         lower, upper = region.row_lower, region.row_upper.copy()
         upper[self._goals] += allowances
@@ -144,7 +144,7 @@ class RequirementForm:
             *(each.name for each in problem.requirements),
         )
         listed = replace(
-            problem,
+            without_recourse(problem, len(program.cost)),
             c=program.cost,
             A=region.A[kept],
             b=np.where(np.isfinite(upper), upper, lower)[kept],
@@ -152,22 +152,12 @@ class RequirementForm:
             x_lower=region.lower,
             x_upper=region.upper,
             integer=program.integer,
-            q=none,
-            W=sparse.csr_array((0, 0)),
-            T=sparse.csr_array((0, len(program.cost))),
-            h=none,
-            second_senses=problem.second_senses[:0],
-            y_lower=none,
-            y_upper=none,
             constant=problem.constant + program.constant,
             random=problem.random.only(np.zeros(0, int)),
             x_names=(*problem.x_names, *["a second-stage Var"] * added),
-            y_names=(),
             first_rows=tuple(rows[i] for i in kept),
-            second_rows=(),
             first_stage_c=np.pad(problem.first_stage_c, (0, added)),
             requirements=(),
-            integer_recourse=(),
         )
         return certain_if_possible(listed)
 

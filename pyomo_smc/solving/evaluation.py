@@ -21,7 +21,7 @@ from pyomo_smc.problem import Array, Problem
 from pyomo_smc.recourse.evaluation import Evaluated, Redrawn, Watch, estimate_of, evaluate_on
 from pyomo_smc.recourse.scenarios import ScenarioSolver
 from pyomo_smc.service.choices import MOST_CROSSED
-from pyomo_smc.service.form import RequirementForm, is_listable
+from pyomo_smc.service.form import RequirementForm, is_worth_listing
 from pyomo_smc.service.levels import LevelMeter, grouped, replicated
 from pyomo_smc.service.oracle import oracle_at
 from pyomo_smc.service.rows import by_recourse, fixed_at, without
@@ -67,7 +67,7 @@ def evaluate_with_requirements(
         ) if meter else ()
     found = None
     with suppress(Stop, InfeasibleDecision):
-        if sample.exact and is_listable(inner):
+        if sample.exact and is_worth_listing(inner):
             found = _listed(fixed_at(inner, x), sample, meter, watch)
         else:
             found = _by_policy(fixed_at(inner, x), sample, options, meter, watch, keep_outcomes)

@@ -19,7 +19,7 @@ from pyomo_smc.multistage.outcomes import probes_of
 from pyomo_smc.multistage.policies import CutPolicy, TreePolicy, fingerprint_of
 from pyomo_smc.multistage.sddp import MOST_LISTED_PATHS, Sddp
 from pyomo_smc.multistage.simulation import path_workers
-from pyomo_smc.presolve.reformulations import first_stage_region
+from pyomo_smc.presolve.reformulations import first_stage_region, without_costs
 from pyomo_smc.presolve.trees import is_listable, node_counts, scenario_tree, tree_problem
 from pyomo_smc.problem import Problem, Target, staging_of
 from pyomo_smc.solving.attempts import Task, solve_until_verified
@@ -64,7 +64,8 @@ def solve_in_stages(task: Task) -> Solution:
         return _by_extensive_form(task)
     is_rival = options.strategy == "auto" and problem.uncertainty.support_size <= MOST_LISTED_PATHS
     first = _by_sddp(task, chain, form_work / 2 if is_rival else math.inf)
-    # Cuts show a direction of descent, but not that any policy is feasible.
+    if first.status is Status.UNBOUNDED and not can_list:
+        return _if_feasible(task, first)
     is_open = first.status in (Status.STALLED, Status.UNBOUNDED)
     is_open |= is_rival and first.status in (*GIVING_UP, Status.LOCALLY_OPTIMAL)
     if not (can_list and is_open) or len(task.history or ()) == options.max_iterations:
@@ -74,6 +75,20 @@ def solve_in_stages(task: Task) -> Solution:
     return replace(
         best, status=second.status, message=second.message, work={**first.work, **second.work}
     )
+
+
+def _if_feasible(task: Task, unbounded: Solution) -> Solution:
+    """Cuts show a direction of descent, but not that any policy is feasible."""
+    free = without_costs(task.problem)
+    options = replace(task.context.options, tolerance=None, rel_tolerance=None)
+    aside = Task(free, task.context._replace(options=options))
+    found = _by_sddp(aside, chain_of(free), math.inf)
+    if found.status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL):
+        return unbounded
+    message = found.message
+    if found.status is not Status.INFEASIBLE:
+        message = f"The model is unbounded if it is feasible, which was not shown. {message}"
+    return replace(unbounded, status=found.status, message=message)
 
 
 def _form_size(problem: Problem) -> tuple[float, float]:

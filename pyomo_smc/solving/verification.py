@@ -6,19 +6,16 @@ against its own terms, so that no unit and no large number elsewhere can hide a 
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_smc.backends.mip import solve_program
 from pyomo_smc.limits import Clock
 from pyomo_smc.oracle import Fidelity
 from pyomo_smc.polyhedra import Polyhedron, scaled_rows
-from pyomo_smc.presolve.blocks import pattern
-from pyomo_smc.presolve.extensive import scenario_vectors
+from pyomo_smc.presolve.extensive import RandomMatrix, scenario_vectors
 from pyomo_smc.presolve.reformulations import realised
 from pyomo_smc.presolve.units import Units, cost_unit_of
 from pyomo_smc.problem import Array, Problem, Target, row_bounds
@@ -110,7 +107,7 @@ def recourse_faults(
 ) -> Iterator[str]:
     """Each y must meet its rows and bounds, cost what is claimed, and be optimal by its duals."""
     entries, y, duals, totals = claim
-    T, W = (_RandomMatrix(problem, target, entries) for target in (Target.T, Target.W))
+    T, W = (RandomMatrix(problem, target, entries) for target in (Target.T, Target.W))
     h, q, lower, upper, c = (
         scenario_vectors(problem, target, entries)
         for target in (Target.h, Target.q, Target.y_lower, Target.y_upper, Target.c)
@@ -171,32 +168,3 @@ def _complementarity(
 ) -> Array:
     room = np.abs(np.where(prices > 0, lower, upper) - values)
     return (np.abs(prices) * np.minimum(room, size)).sum(axis=1)
-
-
-class _RandomMatrix:
-    """T or W in each scenario: a fixed part, and the random entries."""
-
-    def __init__(self, problem: Problem, target: Target, entries: Array) -> None:
-        at = problem.random.of(target)
-        self._fixed, self._values = pattern(problem, target).tocsr(), entries[:, at]
-        self._rows, self._columns = problem.random.row[at], problem.random.column[at]
-
-    def absolute(self) -> _RandomMatrix:
-        other = copy.copy(self)
-        other._fixed, other._values = abs(self._fixed), np.abs(self._values)
-        return other
-
-    def times(self, vectors: Array) -> Array:
-        return self._product(self._fixed, self._rows, self._columns, vectors)
-
-    def transposed_times(self, vectors: Array) -> Array:
-        return self._product(self._fixed.T, self._columns, self._rows, vectors)
-
-    def _product(self, fixed: sparse.sparray, rows: Array, columns: Array, vectors: Array) -> Array:
-        product, count = fixed @ vectors.T, len(rows)
-        if count:
-            sums = sparse.csr_array(
-                (np.ones(count), (rows, np.arange(count))), (len(product), count)
-            )
-            product += sums @ (self._values * vectors[:, columns]).T
-        return product.T

@@ -135,6 +135,17 @@ def test_infeasible_and_unbounded_models_are_named():
     assert solve(model).status == "unbounded"
 
 
+def test_a_direction_of_descent_is_not_enough_for_unbounded():
+    model = reservoir(stats.uniform(10, 20))
+    model.cost.expr = 0.4 * model.level[1] - 0.5 * model.level[4]
+    model.crates = pyo.Var(within=pyo.Integers, bounds=(0, 9))
+    model.packed = pyo.Constraint(expr=model.d[4] == 10 * model.crates)
+    smc.declare_stage(4, model.crates)
+    report = solve(model)
+    assert report.status == "stalled"
+    assert "unbounded if it is feasible" in report.message
+
+
 def test_a_rare_dear_outcome_is_in_the_interval():
     model, _ = stock(weeks=3)
     model.fire = smc.RandomParam(distribution=smc.Discrete([0, 1e7], [1 - 1e-6, 1e-6]))
