@@ -63,7 +63,12 @@ class Feasibility:
         rows, amounts = zip(*(self._cuts(costs, parts) for costs in rays), strict=True)
         slopes, amount = rows[-1], amounts[-1]
         for k in _without_limit(rows, amounts):
-            if (limit := self._limit(x, pushed[0][k], pushed[-1][k], parts[k], clock)) is None:
+            limit = self._limit(x, pushed[0][k], pushed[-1][k], parts[k], clock)
+            if limit is None and self._is_choice_at_fault(x, slopes[k], parts[k], clock):
+                pushed[-1][k] = worst[k]
+                seen = self._solver.solve(x, worst[k : k + 1], clock, duals=True)
+                limit = next(zip(*self._cuts(seen, parts[k : k + 1]), strict=True))
+            if limit is None:
                 raise Stop(
                     Status.INFEASIBLE,
                     f"No decision can serve every outcome: {self._rows(rays[-1], k, parts[k])} can "
@@ -105,6 +110,17 @@ class Feasibility:
         if self._has_integers and costs.by_part.max(initial=0.0) <= _VIOLATED:
             return _ONLY_FRACTIONS
         return f"{self._rows(costs, 0, int(costs.by_part[0].argmax()))} cannot hold"
+
+    def _is_choice_at_fault(self, x: Array, slope: Array, part: int, clock: Clock) -> bool:
+        """Whether integer columns make x fail, and not the tails.
+
+        A big-M switches its row off for all but negligible outcomes, though not if x is fractional.
+        """
+        choices = x[self._problem.integer & (slope != 0)]
+        if not len(choices):
+            return False
+        at_mean = self._violations(x, self._problem.uncertainty.mean[None], clock)[0, part]
+        return at_mean > _VIOLATED or not np.array_equal(choices, choices.round())
 
     def _limit(
         self, x: Array, near: Array, far: Array, part: int, clock: Clock

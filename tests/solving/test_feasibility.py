@@ -55,3 +55,22 @@ def test_demand_that_cannot_be_served_names_the_row_and_the_way_out(demand, most
     assert "second.serve[0]" in report.message
     assert "slack" in report.message
     assert m.first.capacity[0].value is None
+
+
+def test_a_big_m_switches_off_rows_with_unbounded_params():
+    """Three jobs in a row. The relaxation breaks the big-M rows, though no real order does."""
+    m, jobs, means, weights = pyo.ConcreteModel(), range(3), [9.0, 4.0, 6.5], [1.0, 2.0, 3.0]
+    pairs = [(i, j) for i in jobs for j in jobs if i != j]
+    m.takes = smc.RandomParam(jobs, distribution=stats.gamma(25, scale=[t / 25 for t in means]))
+    m.before, m.end = pyo.Var(pairs, within=pyo.Binary), pyo.Var(jobs)
+    m.rows = pyo.ConstraintList()
+    for i, j in pairs:
+        m.rows.add(m.before[i, j] + m.before[j, i] == 1)
+        m.rows.add(m.end[j] >= m.end[i] + m.takes[j] - 90 * (1 - m.before[i, j]))
+    for j in jobs:
+        m.rows.add(m.end[j] >= m.takes[j])
+    m.cost = pyo.Objective(expr=sum(weights[j] * m.end[j] for j in jobs))
+    smc.declare_first_stage(m.before)
+    report = solve(m)
+    assert report.status == "optimal"
+    assert report.objective == pytest.approx(2 * 4 + 3 * 10.5 + 19.5, rel=2e-3)  # Smith's rule.
