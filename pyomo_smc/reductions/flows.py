@@ -14,7 +14,7 @@ from scipy import sparse
 from pyomo_smc.presolve.blocks import components, pattern
 from pyomo_smc.presolve.units import typical_entries
 from pyomo_smc.problem import Array, EntryFunction, Problem, Slopes, Target
-from pyomo_smc.reductions.implied import WORTHWHILE, Gates, with_gated_rows
+from pyomo_smc.reductions.gates import WORTHWHILE, Gates, Rooms, with_gated_rows
 
 
 def with_flow_rows(problem: Problem) -> Problem:
@@ -54,7 +54,7 @@ def with_flow_rows(problem: Problem) -> Problem:
     varies = np.diff(sums.indptr)[arc_network[ys]] > 0
     networks = arc_network[ys[varies]]
     values = _WithSupplies(
-        random.values, sums[networks], constants[networks], gates.room[ys[varies]]
+        random.values, sums[networks], constants[networks], gates.rooms(ys[varies])
     )
     return with_gated_rows(problem, gates, ys, supplies[ys], varies, values)
 
@@ -86,12 +86,12 @@ class _WithSupplies:
     given: EntryFunction
     sums: sparse.csr_array
     constants: Array
-    room: Array
+    rooms: Rooms
 
     def __call__(self, outcomes: Array) -> Array:
         entries = self.given(outcomes)
         supplies = (self.sums @ np.abs(entries).T).T + self.constants
-        return np.hstack([entries, -np.minimum(supplies, self.room)])
+        return np.hstack([entries, -np.minimum(supplies, self.rooms(entries))])
 
     @property
     def is_affine(self) -> bool:

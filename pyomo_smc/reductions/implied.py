@@ -6,60 +6,26 @@ need exceed its own demand d, so y ≤ d⁺·x holds wherever x is an integer.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_smc.presolve.blocks import pattern
 from pyomo_smc.presolve.units import typical_entries
-from pyomo_smc.problem import Array, EntryFunction, Problem, RandomEntries, Slopes, Target
-
-WORTHWHILE = 0.8
-"""A capacity gets rows if one of them allows its y at most this share of what it does."""
-
-
-class _Packing(NamedTuple):
-    """The entries of W, each row signed so that its entries are positive if they can be."""
-
-    row: Array
-    column: Array
-    value: Array
-    sign: Array
-    is_ceiling: Array
-    is_floor: Array
-    """Whether the signed row limits its sum from above, and from below."""
-    is_plain: Array
-    """Whether it is a sum of nonnegative terms with known coefficients."""
-
-
-class Gates:
-    """Each y's tightest *gate*: a row that allows nothing while its one integer is zero."""
-
-    def __init__(self, problem: Problem) -> None:
-        T, random, count = pattern(problem, Target.T), problem.random, len(problem.h)
-        self.rows = rows = _packing(problem)
-        self.uses_x = np.bincount(T.row, minlength=count)
-        gate_x = np.zeros(count, int)
-        gate_x[T.row] = T.col
-        size = -rows.sign * np.asarray(problem.T.sum(axis=1)).ravel()
-        is_gate = (self.uses_x == 1) & rows.is_plain & rows.is_ceiling & (problem.h == 0)
-        is_gate[random.row[np.isin(random.target, (Target.T, Target.h))]] = False
-        is_gate &= problem.integer[gate_x] & (problem.x_lower[gate_x] >= 0)
-        room = np.where(is_gate[rows.row], np.maximum(size[rows.row], 0.0) / rows.value, np.inf)
-        tightest = _least_by_column(room, rows.column, len(problem.q))
-        self.row = rows.row[tightest]
-        self.x = gate_x[self.row]
-        self.room = np.where(
-            rows.column[tightest] == np.arange(len(problem.q)), room[tightest], np.inf
-        )
-        """What one unit of x allows. Infinite for a y that has no gate."""
+from pyomo_smc.problem import Array, EntryFunction, Problem, Slopes, Target
+from pyomo_smc.reductions.gates import (
+    WORTHWHILE,
+    Gates,
+    Packing,
+    Rooms,
+    least_by_column,
+    with_gated_rows,
+)
 
 
 def with_implied_rows(problem: Problem) -> Problem:
     """The same decisions, and for the integer ones the same costs."""
-    if not problem.integer.any() or not problem.W.nnz or problem.integer_recourse:
+    if not problem.integer.any() or not problem.W.nnz:
         return problem
     gates, random = Gates(problem), problem.random
     rows, h_entry = gates.rows, np.full(len(problem.h), -1)
@@ -69,7 +35,9 @@ def with_implied_rows(problem: Problem) -> Problem:
     is_demand = (gates.uses_x == 0) & rows.is_plain
     limits = is_demand[rows.row] & (rows.is_ceiling[rows.row] | _only_serves(problem, rows))
     most = np.where(limits, np.maximum((rows.sign * h)[rows.row], 0.0) / rows.value, np.inf)
-    demand = _least_by_column(most, rows.column, len(problem.q))
+    rounds_up = (problem.y_integer > 0)[rows.column] & ~rows.is_ceiling[rows.row]
+    most = np.where(rounds_up, np.ceil(most), most)
+    demand = least_by_column(most, rows.column, len(problem.q))
     ys = np.flatnonzero(np.isfinite(gates.room) & np.isfinite(most[demand]))
     is_tighter = most[demand[ys]] < WORTHWHILE * gates.room[ys]
     ys = ys[np.isin(gates.row[ys], gates.row[ys[is_tighter]])]
@@ -78,38 +46,13 @@ def with_implied_rows(problem: Problem) -> Problem:
     sources = rows.row[demand[ys]]
     factors, varies = rows.sign[sources] / rows.value[demand[ys]], h_entry[sources] >= 0
     values = _WithLimits(
-        random.values, h_entry[sources[varies]], factors[varies], gates.room[ys[varies]]
+        random.values,
+        h_entry[sources[varies]],
+        factors[varies],
+        rounds_up[demand[ys[varies]]],
+        gates.rooms(ys[varies]),
     )
     return with_gated_rows(problem, gates, ys, most[demand[ys]], varies, values)
-
-
-def with_gated_rows(
-    problem: Problem, gates: Gates, ys: Array, limits: Array, varies: Array, values: EntryFunction
-) -> Problem:
-    """With y ≤ limit·x for these y. `values` ends with −limit for each that `varies`."""
-    random, xs, new = problem.random, gates.x[ys], np.arange(len(ys))
-    picks = sparse.csr_array((np.ones(len(ys)), (new, ys)), (len(ys), len(problem.q)))
-    links = sparse.csr_array(
-        (-np.minimum(limits, gates.room[ys]), (new, xs)), (len(ys), len(problem.c))
-    )
-    names = (
-        f"the limit that {problem.x_names[i]} puts on {problem.y_names[j]}"
-        for i, j in zip(xs, ys, strict=True)
-    )
-    return replace(
-        problem,
-        W=sparse.vstack([problem.W, picks], format="csr"),
-        T=sparse.vstack([problem.T, links], format="csr"),
-        h=np.append(problem.h, np.zeros(len(ys))),
-        second_senses=np.append(problem.second_senses, np.full(len(ys), "<=")),
-        second_rows=(*problem.second_rows, *names),
-        random=RandomEntries(
-            np.append(random.target, np.full(varies.sum(), Target.T)),
-            np.append(random.row, len(problem.h) + new[varies]),
-            np.append(random.column, xs[varies]),
-            values,
-        ),
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,13 +62,16 @@ class _WithLimits:
     given: EntryFunction
     sources: Array
     factors: Array
-    room: Array
+    rounds_up: Array
+    """For an integer y that covers its demand, and may have to exceed it."""
+    rooms: Rooms
     """The capacity, which stays the limit where an outcome is larger or means "no limit"."""
 
     def __call__(self, outcomes: Array) -> Array:
         entries = self.given(outcomes)
         limits = entries.take(self.sources, axis=1) * -self.factors
-        return np.hstack([entries, np.clip(limits, -self.room, 0.0, out=limits)])
+        np.floor(limits, out=limits, where=self.rounds_up)
+        return np.hstack([entries, np.clip(limits, -self.rooms(entries), 0.0, out=limits)])
 
     @property
     def is_affine(self) -> bool:
@@ -142,23 +88,7 @@ class _WithLimits:
         )
 
 
-def _packing(problem: Problem) -> _Packing:
-    W, count = pattern(problem, Target.W), len(problem.h)
-    sign = np.where(np.bincount(W.row, W.data, count) < 0, -1.0, 1.0)
-    value = sign[W.row] * W.data
-    may_be_negative = problem.y_lower < 0
-    may_be_negative[problem.random.column[problem.random.of(Target.y_lower)]] = True
-    is_plain = np.bincount(W.row, (value <= 0) | may_be_negative[W.col], count) == 0
-    is_equality = problem.second_senses == "=="
-    is_ceiling = (problem.second_senses == "<=") == (sign > 0)
-    # A random entry is stored as zero. Its row is not plain, and its sign is unknown.
-    value[value == 0] = np.nan
-    return _Packing(
-        W.row, W.col, value, sign, is_ceiling | is_equality, ~is_ceiling | is_equality, is_plain
-    )
-
-
-def _only_serves(problem: Problem, rows: _Packing) -> Array:
+def _only_serves(problem: Problem, rows: Packing) -> Array:
     """For each entry, whether its row is the only reason for its y to be positive.
 
     What such a y has beyond that row's demand can be given up at no loss.
@@ -169,12 +99,3 @@ def _only_serves(problem: Problem, rows: _Packing) -> Array:
     is_cost[problem.random.column[problem.random.of(Target.q)]] = False
     reasons = np.bincount(rows.column, needs, len(problem.q))
     return needs & (is_cost & (reasons == 1))[rows.column]
-
-
-def _least_by_column(numbers: Array, column: Array, count: int) -> Array:
-    """For each column, the position of its least number."""
-    order = np.lexsort((numbers, column))
-    met, first = np.unique(column[order], return_index=True)
-    positions = np.zeros(count, int)
-    positions[met] = order[first]
-    return positions

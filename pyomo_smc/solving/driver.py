@@ -32,7 +32,7 @@ _RELAXATIONS: tuple[Relaxation, ...] = (by_projection, by_listing, by_small_samp
 """For requirements that those leave. Each is a smaller solve, and may settle the problem."""
 _LAST_REDUCTIONS: tuple[Reduction, ...] = (
     with_cvar_rows,
-    restating("tenders", with_tenders),
+    with_tenders,
     restating("implied rows", with_implied_rows),
     restating("implied rows for flows", with_flow_rows),
 )

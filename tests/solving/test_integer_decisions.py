@@ -11,7 +11,6 @@ from scipy import optimize
 
 import pyomo_smc as smc
 from pyomo_smc.reductions.implied import with_implied_rows
-from pyomo_smc.reductions.tenders import with_tenders
 
 SOLVER = pyo.SolverFactory("smc_adaptive", seed=1, workers=1)
 RNG = np.random.default_rng(3)
@@ -62,6 +61,61 @@ def test_implied_rows_keep_the_optimum(variant, rows):
         assert report.objective == approx(best, rel=1e-8)
 
 
+def stocked_depots(whole):
+    """Stock is kept only where a depot is open, and some of it spoils."""
+    m, rng = pyo.ConcreteModel(), np.random.default_rng(5)
+    needs, fresh = rng.gamma(2, 3, (5, 7)), rng.choice([0, 0.35, 0.9, 1.2], (5, 4))
+    m.open = pyo.Var(SITES, within=pyo.Binary)
+    m.stock = pyo.Var(SITES, within=pyo.NonNegativeIntegers if whole else pyo.NonNegativeReals)
+    m.ship = pyo.Var(SITES, SHOPS, within=m.stock[0].domain)
+    m.lost = pyo.Var(SHOPS, within=pyo.NonNegativeReals)
+    m.w = smc.RandomParam(range(11), distribution=smc.Discrete(np.hstack([needs, fresh])))
+    m.kept = pyo.Constraint(SITES, rule=lambda m, i: m.stock[i] <= SIZE[i] * m.open[i])
+    m.room = pyo.Constraint(SITES, rule=lambda m, i: sum(m.ship[i, :]) <= m.w[7 + i] * m.stock[i])
+    m.meet = pyo.Constraint(SHOPS, rule=lambda m, j: sum(m.ship[:, j]) + m.lost[j] >= m.w[j])
+    keeping = sum(RENT[i] / 2 * m.open[i] + 1.3 * m.stock[i] for i in SITES)
+    shipping = sum(FREIGHT[pair] * m.ship[pair] for pair in m.ship)
+    m.cost = pyo.Objective(expr=keeping + shipping + 31 * sum(m.lost.values()))
+    smc.declare_first_stage(m.open, m.stock)
+    return m
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_implied_rows_reach_through_stock_to_the_binary_that_allows_it(whole):
+    m = stocked_depots(whole)
+    problem, form = smc.extract(m), smc.extensive_form(m)
+    added = with_implied_rows(problem).T[len(problem.h) :]
+    assert added.shape[0] == 28
+    assert {problem.x_names[j][:4] for j in added.indices} == {"open"}
+    pyo.SolverFactory("appsi_highs").solve(form, options={"mip_rel_gap": 1e-9})
+    best = pyo.value(next(form.component_data_objects(pyo.Objective, active=True)))
+    assert SOLVER.solve(m, rel_tolerance=1e-8).report.objective == approx(best, rel=1e-7)
+
+
+def test_many_continuous_columns_reach_a_block_as_their_sums():
+    """The cheapest suppliers fill each of two newsvendors' orders."""
+    m, rng = pyo.ConcreteModel(), np.random.default_rng(2)
+    prices, needs = rng.uniform(1, 4, (2, 40)), rng.uniform(20, 90, (11, 2))
+    m.buy = pyo.Var(range(2), range(40), bounds=(0, 2.5))
+    m.need = smc.RandomParam(range(2), distribution=smc.Discrete(needs))
+    m.short = pyo.Var(range(2), within=pyo.NonNegativeReals)
+    m.meet = pyo.Constraint(
+        range(2), rule=lambda m, k: 0.9 * sum(m.buy[k, :]) + m.short[k] >= m.need[k]
+    )
+    buying = sum(prices[pair] * m.buy[pair] for pair in m.buy)
+    m.cost = pyo.Objective(expr=buying + 7.3 * sum(m.short.values()))
+    smc.declare_first_stage(m.buy)
+    best, steps = 0.0, 2.5 * np.arange(41)
+    for price, need in zip(prices, needs.T, strict=True):
+        kinks = np.append(steps, need / 0.9)
+        paid = np.interp(kinks, steps, np.append(0, 2.5 * np.sort(price).cumsum()))
+        best += min(paid + 7.3 * (need[:, None] - 0.9 * kinks).clip(0).mean(axis=0))
+    report = SOLVER.solve(m, strategy="decomposition").report
+    assert "tenders" in report.algorithm
+    assert report.objective == approx(best, rel=1e-8)
+    assert len(report.decision) == 80
+
+
 def shifts(needs):
     """Six shifts of four hours around a cycle of six."""
     m, hours = pyo.ConcreteModel(), range(6)
@@ -87,8 +141,8 @@ def test_tenders_keep_the_optimum_and_stay_out_of_the_report(strategy):
     short = np.maximum(needs[:, None] - on_duty, 0).mean(axis=0).sum(axis=1)
     costs = rosters @ (10 + np.arange(6) / 3) + 7.3 * short
     m = shifts(needs)
-    assert len(with_tenders(smc.extract(m)).c) == 12
     report = SOLVER.solve(m, strategy=strategy, warmstart=True).report
+    assert "tenders" in report.algorithm
     assert report.objective == approx(costs.min(), rel=1e-9)
     assert list(report.decision.values()) == list(rosters[costs.argmin()])
 
