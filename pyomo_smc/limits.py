@@ -80,6 +80,11 @@ class Clock:
 
     def restart(self, seconds: float | None) -> None:
         self._deadline = time.monotonic() + (math.inf if seconds is None else seconds)
+        self.reserved = 0.0
+
+    def reserve(self, seconds: float) -> None:
+        """Reach the limit so much sooner, to leave time for what follows a stop."""
+        self._deadline, self.reserved = self._deadline + self.reserved - seconds, seconds
 
     @property
     def remaining(self) -> float:

@@ -9,6 +9,8 @@ from __future__ import annotations
 
 STEP = 4e-3
 """Python's own share of one step of a sample solver."""
+MIP_START = 5e-3
+"""Handing a MIP to HiGHS, and its presolve."""
 STAGE_PROGRAM = 2e-3
 """Building one stage's LP with its cuts, and finding its reference basis."""
 

@@ -20,6 +20,8 @@ _FEASIBLE = 1e-9
 _DENSE_SHARE = 0.15
 _SPARSE_PRICE = 800
 """A nonzero of a sparse system costs about as much as this many dense multiplications."""
+_SPARSE_FILL = 12
+"""A sparse factorisation takes so many times as long over a dense block."""
 
 
 class BarrierSolution(NamedTuple):
@@ -46,6 +48,7 @@ def solve_by_barrier(
         P, equations, inequalities = (each.toarray(order="F") for each in matrices)
     else:
         solver, operations = piqp.SparseSolver(), _SPARSE_PRICE * float(A.nnz + matrices[0].nnz)
+        operations += _SPARSE_FILL * matrices[0].nnz ** 1.5 / 3
         P, equations, inequalities = map(sparse.csc_matrix, matrices)
     settings = solver.settings
     settings.max_iter, settings.eps_abs, settings.eps_rel = _MOST_ITERATIONS, _FEASIBLE, _FEASIBLE

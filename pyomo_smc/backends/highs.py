@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import highspy
 import numpy as np
@@ -37,6 +37,7 @@ RETRIES: tuple[dict[str, Any], ...] = (
     {"presolve": "on", "simplex_strategy": DUAL_SIMPLEX},
 )
 """HiGHS's options for an LP that it left undecided, tried in turn and each from no basis."""
+Basis: TypeAlias = highspy.HighsBasis
 _Model = highspy.HighsModelStatus
 _STATUSES = {
     _Model.kOptimal: ProgramStatus.OPTIMAL,
@@ -114,6 +115,14 @@ class LinearProgram:
 
     def set_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None:
         self.highs.changeRowsBounds(len(rows), rows, lower, upper)
+
+    def start_from(self, basis: Basis) -> None:
+        """Of an LP of the same shape. HiGHS ignores any other."""
+        self.highs.setBasis(basis)
+
+    @property
+    def basis(self) -> Basis:
+        return self.highs.getBasis()
 
     def solve(self, clock: Clock | None = None) -> ProgramStatus:
         """Raises `Stop` at the time limit. The pivots are counted as the clock's work."""

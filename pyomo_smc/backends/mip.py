@@ -14,7 +14,7 @@ from pyomo_smc.backends.hosts import Host
 from pyomo_smc.limits import Clock
 from pyomo_smc.polyhedra import Polyhedron
 from pyomo_smc.problem import Array
-from pyomo_smc.work import mip_events
+from pyomo_smc.work import MIP_START, mip_events
 
 _SLICE = 0.05
 _LEAST_GAP, _FEASIBLE = 1e-9, 1e-10
@@ -129,6 +129,7 @@ class MixedProgram:
         if self._search is None:
             host, self._latest = Host.of_this_thread(), None
             self._search = host, host.start(self._job(self._boxes[-1]))
+            clock.count(MIP_START)
         host, number = self._search
         if is_paused or self._runs_ahead:
             host.send((number, mip_host.GO))

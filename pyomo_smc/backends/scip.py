@@ -72,6 +72,7 @@ class LazyProgram:
         model.includeConshdlr(
             self._handler, "judge", "", enfopriority=_LAST, chckpriority=_LAST, needscons=False
         )
+        self._sums: list[tuple[Any, Array]] = []
         self._judge: Judge | None = None
         self._waiting: list[Polyhedron] = []
         self._suggested: Array | None = None
@@ -101,6 +102,16 @@ class LazyProgram:
             if np.isfinite([lower, upper]).any():
                 row = ExprCons(expression, _side(lower), _side(upper))
                 self._model.addCons(row)
+
+    def branch_first_on_sum(self, columns: Array) -> None:
+        """Of these integer columns."""
+        model = self._model
+        total = model.addVar(vtype="I", lb=None)
+        model.addCons(pyscipopt.quicksum(self._columns[j] for j in columns) == total)
+        model.markDoNotAggrVar(total)
+        model.markDoNotMultaggrVar(total)
+        model.chgVarBranchPriority(total, 1)
+        self._sums.append((total, columns))
 
     def defer(self, rows: list[Polyhedron]) -> None:
         """Add these as soon as SCIP can take them."""
@@ -195,6 +206,8 @@ class LazyProgram:
             solution = model.createOrigSol()
             for column, value in zip(self._columns, z.tolist(), strict=True):
                 model.setSolVal(solution, column, value)
+            for total, columns in self._sums:
+                model.setSolVal(solution, total, z[columns].sum())
             if model.getStage() == pyscipopt.SCIP_STAGE.PROBLEM:
                 model.addSol(solution)
             else:

@@ -150,6 +150,8 @@ class Run:
     """The same, if no decision meets the requirements."""
     settle: Callable[[Array, Sample], Estimate] | None = None
     """Takes the oracle's place after a stop, if its estimate depends on how far the search got."""
+    split: Callable[[Array, Sample, Sample], tuple[Estimate, Estimate] | None] | None = None
+    """With integer recourse: the relaxed cost on a sample, and what integrality adds on another."""
     row_margins: Array = field(default_factory=lambda: np.zeros(0))
     """For the region's first rows: by how much one that stands for a requirement may be missed."""
     most_work: float = math.inf

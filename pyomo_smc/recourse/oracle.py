@@ -88,6 +88,8 @@ class _Summing:
     kind: CutKind = Fidelity.EXACT
     cuts: bool = False
     gradients: bool = False
+    is_premium: bool = False
+    """Whether each scenario's relaxed cost is taken off."""
     negligible: float = 0.0
     bases: dict[Chunk, Sequence[Basis | None]] | None = None
     """Where each chunk's scenarios last ended, if that is kept."""
@@ -104,6 +106,9 @@ class _Summing:
             if self.estimator is None or rng is None:
                 costs = cost.solve(self.x, outcomes, self.cuts or self.gradients)
                 totals = costs.totals
+                if self.is_premium:
+                    relaxed = solver.giving(Fidelity.RELAXED).solve(self.x, outcomes, clock).totals
+                    totals = totals - np.where(np.isfinite(totals), relaxed, 0.0)
                 if self.gradients and weights.ndim == 1:
                     gradients = solver.gradients(costs)
             else:
@@ -199,6 +204,16 @@ class RecourseOracle:
     def estimate(self, x: Array, sample: Sample, gradients: bool = True) -> Estimate:
         job = _Summing(x, sample, self._estimator, gradients=gradients)
         return Estimate(sample, _moments(self._sum(job, sample.chunks())))
+
+    def split(self, x: Array, many: Sample, few: Sample) -> tuple[Estimate, Estimate] | None:
+        """The relaxed cost as a control variate: E f = E f_relaxed + E (f − f_relaxed)."""
+        if self._was_infeasible:  # Only the MIPs could vouch for feasibility.
+            return None
+        jobs = _Summing(x, many, None, Fidelity.RELAXED), _Summing(x, few, None, is_premium=True)
+        relaxed, premium = (
+            Estimate(job.sample, _moments(self._sum(job, job.sample.chunks()))) for job in jobs
+        )
+        return relaxed, premium
 
     def cuts(self, x: Array, sample: Sample, chunks: Sequence[Chunk], kind: CutKind) -> Sweep:
         job = _Summing(x, sample, self._estimator, kind, cuts=True, bases=self._bases_of(sample))

@@ -120,6 +120,8 @@ class _Attempts:
             run.curvature = Curvature() if task.by_gradient_steps else None
             run.require_attainable = cache(self._require_attainable)
             return
+        if problem.integer_recourse and options.risk is None:
+            run.split = lambda *arguments: self._oracle.split(*arguments)
         run.require_bounded = cache(self._require_bounded)
         if np.isfinite(cost) and options.bounds_paper_gap and mean_value_is_a_bound(problem):
             run.lower = cost

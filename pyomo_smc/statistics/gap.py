@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_smc.problem import Array
-from pyomo_smc.statistics.estimates import Estimate, margin
+from pyomo_smc.statistics.estimates import Estimate, margin, unseen_cost
 from pyomo_smc.uncertainty.sampling import Sample
 
 
@@ -37,11 +37,13 @@ class OptimumBounds(NamedTuple):
     sample: Sample
     optima: Array
     """A lower bound for each replicate, or one for a whole support."""
-    unseen: float
+    beyond: float = 0.0
+    """What outcomes beyond the sample's reach are known to add."""
 
     def gap(self, estimate: Estimate, confidence: float) -> float:
         """For a decision with this estimate on `sample`."""
         if self.sample.exact:
             return abs(estimate.value - float(self.optima[0]))
         costs = estimate.value + estimate.replicate_deviations()
-        return gap_bound(costs - self.optima, confidence, self.unseen)
+        unseen = unseen_cost(estimate.cost_range, self.sample.size, confidence) + self.beyond
+        return gap_bound(costs - self.optima, confidence, unseen)

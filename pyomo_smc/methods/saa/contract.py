@@ -34,6 +34,8 @@ class SampleSolver(ABC):
     """What a step does, in words for the log."""
     next_work = 0.0
     """The work of the next step, if that is known to be long."""
+    master_work = 0.0
+    """Of a tree on the cuts, its next step included. A larger sample would not add to it."""
 
     def __init__(self, passes: Passes, start: Array, first_decrease: float | None = None) -> None:
         """`first_decrease` is a guess at how much `start` costs above the minimum."""

@@ -58,7 +58,7 @@ class SupportSolved:
         run.best = replace(solved.candidate, gap_bound=gap, tolerance=allowed)
         if gap > allowed:
             raise Stop(Status.STALLED, f"Rounding errors keep the gap at {gap:.3g}.")
-        run.bounds = OptimumBounds(solved.sample, np.array([passes.lower]), 0.0)
+        run.bounds = OptimumBounds(solved.sample, np.array([passes.lower]))
         every = f"all {size:,} scenarios" if size > 1 else "the one scenario"
         solved.message = f"Solved exactly, over {every}."
         if gap > STALLED_GAP * passes.magnitude:
@@ -120,7 +120,7 @@ class GapBounded:
             bound = GapBound(replicates, costs, run.options.confidence, unseen)
             while True:
                 solved.gap, self._unsolved = bound.value(goal), bound.unsolved
-                bounds = OptimumBounds(estimate.sample, bound.optima, unseen)
+                bounds = OptimumBounds(estimate.sample, bound.optima, unseen - solved.allowance)
                 lower = solved.rounds.standings.take_bounds(solved.passes, bounds)
                 solved.rounds.lower = max(solved.rounds.lower, lower)
                 latest = replace(candidate, gap_bound=solved.gap, notes=solved.tail.notes)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_smc.backends.contract import ProgramStatus
-from pyomo_smc.backends.highs import LinearProgram
+from pyomo_smc.backends.highs import Basis, LinearProgram
 from pyomo_smc.backends.mip import MixedProgram
 from pyomo_smc.limits import STOPS
 from pyomo_smc.methods.run import PRECISION, Prices
@@ -104,6 +104,8 @@ class Extensive(SampleSolver):
         """Once its relaxation is solved, and while it has integers to search."""
         self._mip: MixedProgram | None = None
         self.relaxed_decision: Array | None = None
+        self.basis: Basis | None = None
+        """For the LP to start from, and then its own."""
         self._mip_gap, self._proposed = 0.0, math.inf
         rows, self._size = form.size(passes.share * passes.sample.size)
         self._pivots = _PIVOTS_A_ROW * (rows + len(start))
@@ -153,6 +155,8 @@ class Extensive(SampleSolver):
         except FloatingPointError:
             self._ceilings.pop(0)
             return
+        if self.basis is not None:
+            lp.start_from(self.basis)
         if (status := lp.solve(run.clock)) is ProgramStatus.UNFINISHED:
             self._pivots *= _MORE_PIVOTS
             self.next_work = simplex_work(self._pivots, self._size)
@@ -161,6 +165,7 @@ class Extensive(SampleSolver):
         if status is not ProgramStatus.OPTIMAL:
             self._program = None
             return
+        self.basis = lp.basis
         z = frame.placed(lp.point, program.region.lower, program.region.upper)
         duals = lp.duals * frame.row_factors(program.region) * frame.cost_unit
         cost = program.constant + float(program.cost @ z), program.cost, np.abs(program.cost)

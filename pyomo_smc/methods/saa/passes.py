@@ -57,6 +57,7 @@ class Passes:
         self.made: list[Pass] = []
         self.lower = -math.inf
         """No decision's mean cost is less."""
+        self.work = 0.0
         self.cause = ""
         """Why the latest decision without recourse has none."""
         self.latest: Pass | None = None
@@ -173,6 +174,7 @@ class Passes:
     ) -> tuple[Pass | None, list[Moments] | None]:
         """A pass that is cut short has no moments."""
         self.run.clock.check()
+        before = self.run.clock.work
         try:
             if forecast is not None and len(lots := self._lots()) > 1:
                 return self._swept_in_lots(x, kind, forecast, lots)
@@ -180,6 +182,8 @@ class Passes:
         except InfeasibleDecision as error:
             self._refuse(x, kind, error)
             return None, None
+        finally:
+            self.work += self.run.clock.work - before
         return Pass(x, Cuts(*(each / self.share for each in cuts)), coupling), moments
 
     def _swept_in_lots(

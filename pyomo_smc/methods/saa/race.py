@@ -91,9 +91,8 @@ def _next_turn(run: Run, lanes: Sequence[_Lane]) -> tuple[_Lane, float]:
         leading = lanes[gaps.index(least)].shrinkage(upper)
         for k, lane in enumerate(lanes if leading > _STAGNANT else ()):
             shares[k] = 1.0 if lane.shrinkage(upper) < leading else shares[k]
-    shares = [
-        min(share, lane.entrant.most_share) for share, lane in zip(shares, lanes, strict=True)
-    ]
+    if least in gaps:  # Until some lane has a bound, none is held back.
+        shares = [min(s, lane.entrant.most_share) for s, lane in zip(shares, lanes, strict=True)]
 
     def due(turn: tuple[_Lane, float]) -> float:
         lane, share = turn

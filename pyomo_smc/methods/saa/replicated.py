@@ -87,6 +87,7 @@ class Replicated(SampleSolver):
     def _step_part(self, part: Extensive, goal: float) -> None:
         if (incumbent := self.passes.incumbent) is not None:
             part.passes.at(incumbent.x)  # A start for HiGHS.
+        part.basis = part.basis or self._parts[0].basis  # Their LPs differ only in the scenarios.
         part.step(goal)
         self._prove(sum(each.passes.share * each.lower for each in self._parts))
         if (own := part.passes.incumbent) is not None:

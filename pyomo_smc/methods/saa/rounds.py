@@ -30,6 +30,9 @@ _POLISH_SHARE, _PRICED_POLISH, _POLISH_STEPS = 1e-4, 1e-2, 30
 requirements, whose passes are dearer, to the second."""
 _NOISE = 8
 """A sample's best decision loses about this many deviations, over its size, to the true one."""
+_OF_ERROR = 0.5
+"""With integer recourse a warm-up leaves this share of its sampling error: the next sample's
+relaxation is a cheaper way to a closer bound."""
 ROUNDING = 1e-12
 """The share of the costs' terms beyond which no solve can see."""
 _PRICED_PRECISION, _PRICED_WARM_UP = 1e-6, 1e-3
@@ -221,9 +224,28 @@ class Round:
     def _precision(self) -> float:
         return PRECISION if self.oracle.penalties is None else 10 * _PRICED_PRECISION
 
+    @property
+    def _error(self) -> float:
+        return self.estimate.half_width(self.run.options.confidence)
+
+    @property
+    def _is_outgrown(self) -> bool:
+        """A warm-up's tree ends once it is dearer than passes, or has less to gain than they do."""
+        if not (self.is_warm_up and self.solver.master_work and self.passes.incumbent):
+            return False
+        growth = self.sizes.after(self.sample.size) / self.sample.size
+        gap = self.passes.upper - self.solver.lower
+        return gap < self._error or self.solver.master_work > growth * self.passes.work
+
     def _goal(self) -> float:
         """A sample too small for the aim is solved roughly, unless its decision is the last."""
         share, rough = self.rounds.search_share, self.allowance
+        if (
+            self.is_warm_up
+            and self.oracle.has_integers
+            and not (self.sizes.is_small or self.oracle.penalties)
+        ):
+            return self.floored(_OF_ERROR * self._error)
         if self.is_warm_up:
             least = _PRICED_WARM_UP * self.solver.guide.magnitude * bool(self.oracle.penalties)
             return share * self.floored(
@@ -249,7 +271,7 @@ class Round:
             self.announce(solver.activity)
             is_near = solver.tighten(wanted) <= wanted and self.passes.incumbent is not None
             yield from self._publish()
-            if is_near or solver.stalled or steps >= most_steps:
+            if is_near or solver.stalled or steps >= most_steps or self._is_outgrown:
                 return
             if len(solver.guide.made) >= _MOST_PASSES and run.options.max_iterations is None:
                 raise Stop(
@@ -280,10 +302,10 @@ class Round:
         self._is_new &= self.passes.incumbent is None
         if self.sample.exact or self.oracle.penalties is None:
             # The sample's minimum is under its mean at the true optimum, which errs like ours.
-            lower = solver.lower - self.estimate.half_width(run.options.confidence)
+            lower = solver.lower - self._error
             run.lower, rounds.lower = max(run.lower, lower), max(rounds.lower, lower)
         if (optima := solver.replicate_bounds) is not None:
-            bounds = OptimumBounds(self.sample, optima, self.allowance)
+            bounds = OptimumBounds(self.sample, optima)
             rounds.lower = max(rounds.lower, rounds.standings.take_bounds(self.passes, bounds))
 
     def _log(self) -> None:

@@ -76,7 +76,7 @@ class Sizes:
             oracle.penalties.least_sample if oracle.penalties else _FIRST_SIZE
         )
         self.is_listed = self._is_exact(self._full)
-        self._is_small, self.warm_ups = False, self._warm_ups(scenario_work)
+        self.is_small, self.warm_ups = False, self._warm_ups(scenario_work)
 
     @property
     def first(self) -> int:
@@ -85,7 +85,7 @@ class Sizes:
     def starting_small(self) -> Sizes:
         """Sizes for extensive forms of the replicates."""
         small = copy.copy(self)
-        small._is_small, small.warm_ups = True, self._useful(_SMALL_SIZES)
+        small.is_small, small.warm_ups = True, self._useful(_SMALL_SIZES)
         return small
 
     def without_warm_ups(self) -> Sizes:
@@ -96,7 +96,7 @@ class Sizes:
     def after(self, warm_up: int) -> int:
         """The size that follows a warm-up of this one."""
         size = next((each for each in self.warm_ups if each > warm_up), self._full)
-        if self._is_small and self.is_listed and size == self._full:
+        if self.is_small and self.is_listed and size == self._full:
             raise Stop(Status.SAMPLE_LIMIT, "The support is no larger than the next sample.")
         return size
 
@@ -112,13 +112,13 @@ class Sizes:
             if size > penalties.most_sample:
                 raise Stop(Status.SAMPLE_LIMIT, "A larger sample would not fit in memory.")
             return self._run.sample(self._scheme, size, min(_CHECK_REPLICATES, size))
-        is_large = len(parts.c) > _MANY_COLUMNS or self._is_small
+        is_large = len(parts.c) > _MANY_COLUMNS or self.is_small
         replicates = _LARGE_REPLICATES if is_large else _REPLICATES
         is_coarse = len(parts.c) <= _FEW_COLUMNS or parts.size > _MANY_PARTS
         chunks = 1 if is_coarse else _CHUNKS // replicates
         if is_wide(parts):
             chunks = self._wide_chunks() // replicates
-        chunks = 1 if self.is_combinatorial or self._is_small else chunks  # A tree sums their cuts.
+        chunks = 1 if self.is_combinatorial or self.is_small else chunks  # A tree sums their cuts.
         return self._run.sample(self._scheme, size, min(replicates, size), chunks)
 
     def has_room(self, sample: Sample) -> bool:

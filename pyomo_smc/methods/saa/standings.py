@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_smc.methods.closing import reserve_time
 from pyomo_smc.methods.run import Candidate, Run
 from pyomo_smc.methods.saa.duality import Pass
 from pyomo_smc.methods.saa.lshaped import LShaped
@@ -84,6 +85,8 @@ class Standings:
                 incumbent,
                 replace(candidate(reference, incumbent), gap_bound=gap),
             )
+        size = reference.sample.size * len(reference.made)
+        reserve_time(run, 0.0 if reference.sample.exact else reference.work / size)
         if run.best.exact:
             # Bounds that cross by rounding are uncertain by that much.
             gap = min(run.best.gap_bound, abs(run.best.value - reference.lower))

@@ -67,6 +67,7 @@ class BranchAndCut(SampleSolver):
         if self._tree is not None:
             gap = min((self.passes.upper - self.lower) / self.passes.magnitude, 1.0)
             self.next_work = self._tree.next_work * (1 + gap / _NARROW_GAP)
+            self.master_work = self._tree.work + self.next_work
 
     def _begin(self, first: Pass) -> None:
         """An integer decision at once, and a look at the relaxed optimum of the last sample."""

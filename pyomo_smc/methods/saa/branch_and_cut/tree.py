@@ -24,6 +24,11 @@ _PRUNED_SHARE, _ENOUGH_SHARE = 0.5, 0.99
 """A node that cannot gain the first share of the goal is pruned. A step ends at the second."""
 
 
+def _equally_priced(costs: Array, is_binary: Array) -> list[Array]:
+    prices, counts = np.unique(costs[is_binary & (costs != 0)], return_counts=True)
+    return [np.flatnonzero(is_binary & (costs == price)) for price in prices[counts > 2]]
+
+
 class IntegerMaster:
     """Searches for decisions that cost less than `ceiling`, around the relaxation's optimum."""
 
@@ -41,13 +46,15 @@ class IntegerMaster:
         self._rows, self._known = TreeRows(pool, integer, ceiling), 0
         region = self._widened(self._region)
         self._program = LazyProgram(pool.cost, region, np.pad(integer, (0, pool.groups)))
+        for group in _equally_priced(parts.c, is_binary):
+            self._program.branch_first_on_sum(group)
         self._program.defer(self._new_rows())
         self._judged: set[bytes] = set()
         self._suggested: Pass | None = None
         self._goal, self._passes_left = math.inf, 0
         self.ceiling = self.cutoff = ceiling
         """Nodes that cannot cost less than this have been pruned."""
-        self.lower = -math.inf
+        self.lower, self.work = -math.inf, 0.0
         self.is_finished = False
 
     @property
@@ -67,7 +74,10 @@ class IntegerMaster:
         if self.lower < passes.upper - goal < math.inf:
             enough = self._scaled(passes.upper - _ENOUGH_SHARE * goal)
         nodes = min(program.nodes + 1, _NODES_PER_STEP)
-        found = program.solve(self._judge, enough, nodes, passes.run.clock)
+        clock = passes.run.clock
+        before = clock.work - passes.work
+        found = program.solve(self._judge, enough, nodes, clock)
+        self.work += clock.work - passes.work - before
         self.is_finished = found.status is not ProgramStatus.UNFINISHED
         self.lower = min(self._pool.value(found.bound), self.cutoff)
 
