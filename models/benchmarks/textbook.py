@@ -16,8 +16,9 @@ import pyomo_smc as smc
 
 from .harness import Bench, load_kernel, table, timed
 from .kinds import KINDS
+from .unseen import UNSEEN
 
-SECONDS = 5.0
+SECONDS = 10.0
 _REPLICATES, _FIRST_SIZE, _GROWTH = 4, 8, 4
 _CHOOSING, _JUDGING = 512, 4096
 """Fresh scenarios on which the script picks its decision, and on which both are compared."""
@@ -26,7 +27,7 @@ _CHOOSING, _JUDGING = 512, 4096
 def run(bench: Bench) -> None:
     load_kernel()
     header = ["Model", "Ours", "Our cost over the script's", "Our gap bound", "The script's"]
-    table(f"Beside the textbook script, in {SECONDS:g} s", header, map(compared, KINDS))
+    table(f"Beside the textbook script, in {SECONDS:g} s", header, map(compared, KINDS + UNSEEN))
 
 
 def compared(build: Callable[[], Any]) -> list[str]:
