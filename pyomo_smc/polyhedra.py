@@ -49,6 +49,24 @@ class Polyhedron:
         """The same rows, with these bounds."""
         return replace(self, lower=lower, upper=upper)
 
+    def implied_bounds(self) -> tuple[Array, Array]:
+        """The columns' bounds, tightened by what each row alone allows them."""
+        A, lower, upper = (
+            self.A.tocoo(copy=True),
+            self.lower.astype(float),
+            self.upper.astype(float),
+        )
+        A.eliminate_zeros()
+        for values, limits in (A.data, self.row_upper), (-A.data, -self.row_lower):
+            rises = values > 0
+            least = np.where(rises, self.lower[A.col], self.upper[A.col])
+            slack = limits - np.bincount(A.row, values * least, len(limits))
+            at = np.flatnonzero(np.isfinite(slack[A.row]))
+            ends, rises = least[at] + slack[A.row[at]] / values[at], rises[at]
+            np.minimum.at(upper, A.col[at[rises]], ends[rises])
+            np.maximum.at(lower, A.col[at[~rises]], ends[~rises])
+        return lower, upper
+
     def in_units(self, units: Array, origin: Array | float = 0.0) -> Polyhedron:
         """The same set in the coordinates (x − origin) / units."""
         A, at_origin = self.A, self.A @ np.broadcast_to(origin, units.shape)

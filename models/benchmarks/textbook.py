@@ -16,6 +16,7 @@ import pyomo_smc as smc
 
 from .harness import Bench, load_kernel, table, timed
 from .kinds import KINDS
+from .more_kinds import MORE_KINDS
 from .unseen import UNSEEN
 
 SECONDS = 10.0
@@ -27,7 +28,8 @@ _CHOOSING, _JUDGING = 512, 4096
 def run(bench: Bench) -> None:
     load_kernel()
     header = ["Model", "Ours", "Our cost over the script's", "Our gap bound", "The script's"]
-    table(f"Beside the textbook script, in {SECONDS:g} s", header, map(compared, KINDS + UNSEEN))
+    rows = map(compared, KINDS + MORE_KINDS + UNSEEN)
+    table(f"Beside the textbook script, in {SECONDS:g} s", header, rows)
 
 
 def compared(build: Callable[[], Any]) -> list[str]:

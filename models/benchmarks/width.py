@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pyomo.environ as pyo
 from scipy import stats
@@ -9,8 +12,9 @@ from scipy import stats
 import pyomo_smc as smc
 
 from .harness import Bench, Measured, figure, isolated, load_kernel, solve, start_cap, table, timed
+from .kinds import PLUS, finished, start
 
-SITES = (100, 300, 1000)
+SITES, ITEMS = (100, 300, 1000), (2000, 20_000)
 _PATIENCE = 10
 """A solve is stopped at this many times a peer's cap."""
 
@@ -35,23 +39,41 @@ def ring(sites: int) -> pyo.ConcreteModel:
     return m
 
 
+def catalogue(items: int) -> pyo.ConcreteModel:
+    """A newsvendor for each item, all under one budget. Made-up data."""
+    (m, rng), each = start(8), range(items)
+    usual, price = rng.uniform(10, 300, items), rng.uniform(1, 20, items)
+    takings = price * rng.uniform(1.3, 3, items)
+    m.demand = smc.RandomParam(each, distribution=stats.gamma(6, scale=usual / 6))
+    m.order, m.sold = (
+        pyo.Var(each, within=PLUS),
+        pyo.Var(each, bounds=lambda m, i: (0, m.demand[i])),
+    )
+    for i in each:
+        m.rows.add(m.sold[i] <= m.order[i])
+    spent = sum(price[i] * m.order[i] for i in each)
+    m.rows.add(spent <= 0.8 * price @ usual)
+    return finished(m, spent - sum(takings[i] * m.sold[i] for i in each), m.order)
+
+
 def run(bench: Bench) -> None:
-    header = ["First-stage Vars", "Time", "Scenarios solved", "Gap bound", "Memory"]
-    table("Time against first-stage Vars", header, (_row(bench, sites) for sites in SITES))
+    header = ["Model", "First-stage Vars", "Time", "Scenarios solved", "Gap bound", "Memory"]
+    models = [*((ring, sites) for sites in SITES), *((catalogue, items) for items in ITEMS)]
+    table("Time against first-stage Vars", header, (_row(bench, *each) for each in models))
 
 
-def _solve(sites: int) -> Measured:
-    model = ring(sites)
+def _solve(build: Callable[[int], Any], size: int) -> Measured:
+    model = build(size)
     load_kernel()
     start_cap()
     return timed(lambda: solve(model))
 
 
-def _row(bench: Bench, sites: int) -> list[str]:
-    measured, figures = isolated(_solve, sites, cap=_PATIENCE * bench.cap), ["", ""]
+def _row(bench: Bench, build: Callable[[int], Any], size: int) -> list[str]:
+    measured, figures = isolated(_solve, build, size, cap=_PATIENCE * bench.cap), ["", ""]
     if (report := measured.answer) is not None:
         figures = [
             f"{report.total_samples:,}",
-            f"{figure(100 * report.gap_bound / report.objective)}%",
+            f"{figure(100 * report.gap_bound / abs(report.objective))}%",
         ]
-    return [f"{sites:,}", measured.time, *figures, measured.memory]
+    return [build.__name__, f"{size:,}", measured.time, *figures, measured.memory]

@@ -17,6 +17,8 @@ from pyomo_smc.work import barrier_work
 
 _MOST_ITERATIONS = 80
 _FEASIBLE = 1e-9
+_NEAR = 1e3
+"""The last iterate may miss each tolerance by this factor: callers check the point and duals."""
 _DENSE_SHARE = 0.15
 _SPARSE_PRICE = 800
 """A nonzero of a sparse system costs about as much as this many dense multiplications."""
@@ -59,7 +61,10 @@ def solve_by_barrier(
     status = awaited(in_background(solver.solve), clock)
     result = solver.result
     clock.count(barrier_work(result.info.iter, operations))
-    if status != piqp.PIQP_SOLVED:
+    info = result.info
+    is_near = max(info.primal_res, info.dual_res) <= _NEAR * _FEASIBLE
+    is_near &= info.duality_gap <= _NEAR * gap
+    if not (status == piqp.PIQP_SOLVED or (status == piqp.PIQP_MAX_ITER_REACHED and is_near)):
         return None
     duals = np.zeros(len(is_equation))
     duals[is_equation], duals[~is_equation] = -result.y, result.z_l - result.z_u

@@ -6,11 +6,14 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from pyomo_smc.limits import STOPS, Status, Stop
 from pyomo_smc.methods.run import PRECISION, Candidate, Run, Solution
 from pyomo_smc.oracle import InfeasibleDecision, Tail
 from pyomo_smc.problem import Array
 from pyomo_smc.statistics.estimates import Estimate, unseen_cost
+from pyomo_smc.statistics.gap import OptimumBounds
 from pyomo_smc.uncertainty.sampling import EXACT, Sample
 
 _SECONDS = 0.8
@@ -82,7 +85,7 @@ def _evaluations(run: Run, is_hurried: bool) -> Iterator[Candidate]:
         yield (best := replace(_summed(run, best.x) or best, gap_bound=gap))
     if best.exact and run.unevaluated is not None and (rival := _summed(run, run.unevaluated)):
         yield (best := min(best, rival, key=lambda each: each.value))
-    if run.bounds is not None and not run.bounds.sample.exact:
+    if run.bounds is not None and not (run.bounds.sample.exact or _is_applied(run.bounds, best)):
         estimate = run.oracle.estimate(best.x, run.bounds.sample, gradients=False)
         gap = min(best.gap_bound, run.bounds.gap(estimate, run.options.confidence))
         yield (best := replace(best, gap_bound=gap))
@@ -99,6 +102,11 @@ def _evaluations(run: Run, is_hurried: bool) -> Iterator[Candidate]:
     if is_listed:
         summed = run.candidate(best.x, _estimate(run, best.x, _support(run)))
         yield replace(summed, gap_bound=best.gap_bound, hotelling=best.hotelling)
+
+
+def _is_applied(bounds: OptimumBounds, best: Candidate) -> bool:
+    known = bounds.applied_to
+    return best.gap_bound < math.inf and known is not None and np.array_equal(known, best.x)
 
 
 def _on_fresh_samples(

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_smc.presolve.blocks import pattern
+from pyomo_smc.presolve.reformulations import with_first_stage_rows
 from pyomo_smc.problem import Array, EntryFunction, Problem, RandomEntries, Target
 
 WORTHWHILE = 0.8
@@ -117,23 +118,47 @@ def least_by_column(numbers: Array, column: Array, count: int) -> Array:
     return positions
 
 
-def _openers(problem: Problem) -> tuple[Array, Array]:
-    """For each x, an integer z and a number such that 0 ≤ x ≤ most·z. Without one, z is -1."""
-    is_nonnegative, count = problem.x_lower >= 0, len(problem.c)
-    opener = np.where(problem.integer & is_nonnegative, np.arange(count), -1)
-    most, is_binary = np.full(count, np.inf), problem.integer & (problem.x_upper <= 1)
-    A, rows = problem.A.tocoo(), len(problem.b)
+def with_opening_rows(problem: Problem) -> Problem:
+    """With x ≤ upper·z wherever a first-stage row Σ x ≤ most·z would let a fraction of z do."""
+    xs, zs, most = _first_stage_gates(problem)
+    is_loose = problem.x_upper[xs] < WORTHWHILE * most
+    if not is_loose.any():
+        return problem
+    xs, zs = np.unique([xs[is_loose], zs[is_loose]], axis=1)
+    entries = np.append(np.ones(len(xs)), -problem.x_upper[xs])
+    places = np.tile(np.arange(len(xs)), 2), np.append(xs, zs)
+    names = [
+        f"the limit that {problem.x_names[z]} puts on {problem.x_names[x]}"
+        for x, z in zip(xs, zs, strict=True)
+    ]
+    A = sparse.csr_array((entries, places), (len(xs), len(problem.c)))
+    return with_first_stage_rows(problem, names, A, "<=", np.zeros(len(xs)))
+
+
+def _first_stage_gates(problem: Problem) -> tuple[Array, Array, Array]:
+    """Each x, integer z and number for which one first-stage row says 0 ≤ x ≤ most·z."""
+    A, rows, found = problem.A.tocoo(), len(problem.b), []
     for sign, wrong_sense in (1.0, ">="), (-1.0, "<="):
         value = sign * A.data
         opens = (value < 0) & problem.integer[A.col]
-        is_odd = ((value < 0) & ~opens) | ~is_nonnegative[A.col]
+        is_odd = ((value < 0) & ~opens) | (problem.x_lower[A.col] < 0)
         is_gate = (problem.first_senses != wrong_sense) & (problem.b == 0)
         is_gate &= (np.bincount(A.row, opens, rows) == 1) & (np.bincount(A.row, is_odd, rows) == 0)
         z, size = (np.bincount(A.row, opens * each, rows) for each in (A.col, -value))
-        for k in np.flatnonzero(is_gate[A.row] & (value > 0) & ~is_binary[A.col]):
-            row, column = A.row[k], A.col[k]
-            if problem.integer[column] < (reach := size[row] / value[k]) < most[column]:
-                opener[column], most[column] = z[row], reach
+        at = np.flatnonzero(is_gate[A.row] & (value > 0))
+        found.append((A.col[at], z[A.row[at]].astype(int), size[A.row[at]] / value[at]))
+    xs, zs, most = map(np.concatenate, zip(*found, strict=True))
+    return xs, zs, most
+
+
+def _openers(problem: Problem) -> tuple[Array, Array]:
+    """For each x, an integer z and a number such that 0 ≤ x ≤ most·z. Without one, z is -1."""
+    count, is_binary = len(problem.c), problem.integer & (problem.x_upper <= 1)
+    opener = np.where(problem.integer & (problem.x_lower >= 0), np.arange(count), -1)
+    most = np.full(count, np.inf)
+    for x, z, reach in zip(*_first_stage_gates(problem), strict=True):
+        if not is_binary[x] and problem.integer[x] < reach < most[x]:
+            opener[x], most[x] = z, reach
     return opener, np.where(most < np.inf, most, 1.0)
 
 

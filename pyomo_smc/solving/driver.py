@@ -16,6 +16,7 @@ from pyomo_smc.problem import Array, Problem
 from pyomo_smc.reductions.contract import Context, Findings, Reduction, Relaxation, restating
 from pyomo_smc.reductions.equivalents import with_equivalents
 from pyomo_smc.reductions.flows import with_flow_rows
+from pyomo_smc.reductions.gates import with_opening_rows
 from pyomo_smc.reductions.implied import with_implied_rows
 from pyomo_smc.reductions.listing import by_listing, by_small_samples
 from pyomo_smc.reductions.projection import by_projection
@@ -33,6 +34,7 @@ _RELAXATIONS: tuple[Relaxation, ...] = (by_projection, by_listing, by_small_samp
 _LAST_REDUCTIONS: tuple[Reduction, ...] = (
     with_cvar_rows,
     with_tenders,
+    restating("implied first-stage rows", with_opening_rows),
     restating("implied rows", with_implied_rows),
     restating("implied rows for flows", with_flow_rows),
 )

@@ -39,6 +39,8 @@ class OptimumBounds(NamedTuple):
     """A lower bound for each replicate, or one for a whole support."""
     beyond: float = 0.0
     """What outcomes beyond the sample's reach are known to add."""
+    applied_to: Array | None = None
+    """The decision whose gap these have bounded already."""
 
     def gap(self, estimate: Estimate, confidence: float) -> float:
         """For a decision with this estimate on `sample`."""

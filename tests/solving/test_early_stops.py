@@ -12,6 +12,8 @@ from scipy import stats
 
 import pyomo_smc as smc
 from pyomo_smc.examples import newsvendor
+from pyomo_smc.limits import Clock
+from pyomo_smc.recourse.oracle import RecourseOracle
 
 DEMAND, WEEKS = stats.uniform(50, 100), np.arange(50.0, 150.0, 2.5) + np.sin(np.arange(40))
 CONFIDENCE, GRID_ERROR, LIMIT = 0.9999, 0.01, 1000.0
@@ -136,6 +138,36 @@ def test_the_time_limit_or_ctrl_c_at_any_reading_of_the_clock(name, monkeypatch)
         assert report.status in ("interrupted" if is_ctrl_c else "time_limit", ending)
         answers.append((report.status != ending) & check(kind, report, best))
     assert sum(answers) >= len(answers) / 2
+
+
+def test_after_a_stop_many_relaxed_scenarios_and_a_few_integer_ones_give_the_interval(monkeypatch):
+    """A second Ctrl-C ends the evaluation after two sizes."""
+    monkeypatch.setattr("pyomo_smc.limits.time", Time())
+    kind, splits, split = KINDS["integer recourse"], [], RecourseOracle.split
+
+    def watched(*arguments):
+        if len(splits) == 2:
+            raise KeyboardInterrupt
+        splits.append(split(*arguments))
+        return splits[-1]
+
+    def stop(iteration):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(RecourseOracle, "split", watched)
+    report = run(kind, 3, callback=stop, max_samples=None)
+    relaxed, premium = splits[-1]
+    assert relaxed.sample.size >= 2 * premium.sample.size
+    assert report.interval[1] - report.interval[0] < premium.value
+    assert check(kind, report, kind.optimum())
+
+
+def test_time_reserved_for_the_evaluation_comes_off_the_search(monkeypatch):
+    monkeypatch.setattr("pyomo_smc.limits.time", Time())
+    clock = Clock(10)
+    for seconds in 0.5, 1.0, 0.25:
+        clock.reserve(seconds)
+        assert clock.remaining == pytest.approx(10 - seconds)
 
 
 def shifting(after, shift):

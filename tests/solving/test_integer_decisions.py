@@ -10,6 +10,7 @@ from pytest import approx
 from scipy import optimize
 
 import pyomo_smc as smc
+from pyomo_smc.reductions.gates import with_opening_rows
 from pyomo_smc.reductions.implied import with_implied_rows
 
 SOLVER = pyo.SolverFactory("smc_adaptive", seed=1, workers=1)
@@ -90,6 +91,30 @@ def test_implied_rows_reach_through_stock_to_the_binary_that_allows_it(whole):
     pyo.SolverFactory("appsi_highs").solve(form, options={"mip_rel_gap": 1e-9})
     best = pyo.value(next(form.component_data_objects(pyo.Objective, active=True)))
     assert SOLVER.solve(m, rel_tolerance=1e-8).report.objective == approx(best, rel=1e-7)
+
+
+@pytest.mark.parametrize("strategy", ["decomposition", "extensive"])
+def test_one_big_m_row_for_many_binaries_is_split(strategy):
+    """Shops are tied to open sites, all at one rent. A site pays for its load above 20."""
+    m, loads = pyo.ConcreteModel(), np.random.default_rng(6).gamma(3, 2.5, (6, len(SHOPS)))
+    m.open, m.tied = pyo.Var(SITES, within=pyo.Binary), pyo.Var(SITES, SHOPS, within=pyo.Binary)
+    m.load_of = smc.RandomParam(SHOPS, distribution=smc.Discrete(loads))
+    m.over = pyo.Var(SITES, within=pyo.NonNegativeReals)
+    m.once = pyo.Constraint(SHOPS, rule=lambda m, j: sum(m.tied[:, j]) == 1)
+    m.only = pyo.Constraint(SITES, rule=lambda m, i: 100 * m.open[i] >= sum(m.tied[i, :]))
+    m.room = pyo.Constraint(
+        SITES, rule=lambda m, i: sum(m.load_of[j] * m.tied[i, j] for j in SHOPS) <= 20 + m.over[i]
+    )
+    freight = sum(FREIGHT[pair] * m.tied[pair] for pair in m.tied)
+    m.cost = pyo.Objective(expr=17.5 * sum(m.open.values()) + freight + 2.1 * sum(m.over.values()))
+    smc.declare_first_stage(m.open, m.tied)
+    plans = np.eye(len(SITES))[list(itertools.product(SITES, repeat=len(SHOPS)))]
+    over = (np.einsum("sj,pji->psi", loads, plans) - 20).clip(0).sum(axis=2).mean(axis=1)
+    costs = 17.5 * plans.any(axis=1).sum(axis=1) + np.einsum("pji,ij->p", plans, FREIGHT)
+    problem = smc.extract(m)
+    assert len(with_opening_rows(problem).b) == len(problem.b) + len(m.tied)
+    report = SOLVER.solve(m, strategy=strategy).report
+    assert report.objective == approx(min(costs + 2.1 * over), rel=1e-8)
 
 
 def test_many_continuous_columns_reach_a_block_as_their_sums():

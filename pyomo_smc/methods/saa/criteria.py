@@ -120,7 +120,9 @@ class GapBounded:
             bound = GapBound(replicates, costs, run.options.confidence, unseen)
             while True:
                 solved.gap, self._unsolved = bound.value(goal), bound.unsolved
-                bounds = OptimumBounds(estimate.sample, bound.optima, unseen - solved.allowance)
+                bounds = OptimumBounds(
+                    estimate.sample, bound.optima, unseen - solved.allowance, candidate.x
+                )
                 lower = solved.rounds.standings.take_bounds(solved.passes, bounds)
                 solved.rounds.lower = max(solved.rounds.lower, lower)
                 latest = replace(candidate, gap_bound=solved.gap, notes=solved.tail.notes)

@@ -111,10 +111,11 @@ class CutPool:
         thetas = self.thetas(self.frame.inward(x)).max(axis=0)
         return (self._base + self._unit * thetas).reshape(self.bundles, -1).sum(axis=1)
 
-    def highest(self, point: Array, count: int) -> Array:
-        """The places of each group's highest cuts at a point."""
+    def highest(self, point: Array, count: int, latest: int = 0) -> Array:
+        """The places of each group's highest cuts at a point. The `latest` passes' come first."""
         thetas = self.thetas(point)
-        numbers = np.argsort(-thetas, axis=0, kind="stable")[:count]
+        is_latest = np.arange(len(thetas))[::-1, None] < latest
+        numbers = np.argsort(np.where(is_latest, -np.inf, -thetas), axis=0, kind="stable")[:count]
         places = (numbers * self.groups + np.arange(self.groups)).ravel()
         return np.sort(places[thetas.ravel()[places] > -np.inf])
 

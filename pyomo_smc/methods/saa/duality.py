@@ -107,6 +107,8 @@ def linear_bound(
     moves = np.where(slope > 0, region.lower, region.upper) - x
     # Rounding alone would make the bound infinite wherever a basic column has no bound.
     cancelled = np.abs(slope) <= _CANCELLED * (terms + frame.cost_unit / frame.units)
+    if np.isinf(moves[~cancelled]).any():
+        moves = np.where(np.isinf(moves), np.where(slope > 0, *region.implied_bounds()) - x, moves)
     reach = np.maximum(np.abs(x), frame.units)
     return DualBound(
         value + float(slope @ np.where(cancelled, moves.clip(-reach, reach), moves)), slope

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from pyomo_smc.methods.saa.quasi_newton import (
     by_blocks,
     curvature_for,
     quasi_newton_step,
+    surrounding,
 )
 from pyomo_smc.oracle import Box
 from pyomo_smc.polyhedra import Polyhedron
@@ -45,6 +47,8 @@ _MASTER_SLACK = 0.1
 _FEW_COLUMNS = 4
 """With no more columns than this for each of many parts, the cuts soon describe every part well.
 Steps then go to the master's minimum, and all parts make progress at once."""
+_STRAYING = 3.0
+"""The optimum of N scenarios is within about this share of each column's size, over √N."""
 
 _ENDLESS = 1e8
 """A decision this many times any number in the data, and still improving, has no end."""
@@ -89,6 +93,7 @@ class LShaped(SampleSolver):
         self._idle_passes = self._rebuilds = self._steps = 0
         self._zoom, self._has_settled = 1.0, False
         self._radius = self._magnitude = 0.0
+        self._replicates: list[SampleSolver] = []
 
     @property
     def centre(self) -> Pass | None:
@@ -103,6 +108,13 @@ class LShaped(SampleSolver):
     def minimiser(self) -> Array | None:
         """Where the cuts are least, as of the last call of `tighten`."""
         return None if self._least is None else self._least.x
+
+    @property
+    def replicate_bounds(self) -> Array | None:
+        return np.array([each.lower for each in self._replicates]) if self._replicates else None
+
+    def replicates(self, first_decrease: float) -> list[SampleSolver]:
+        return self._replicates or super().replicates(first_decrease)
 
     def tighten(self, goal: float) -> float:
         if (centre := self.centre) is None:
@@ -125,6 +137,8 @@ class LShaped(SampleSolver):
         x = self._propose(centre, goal)
         self._steps += 1
         self.try_point(x, self._forecast(centre, x))
+        if self._has_settled and self._is_separable and self._box is None:
+            self._bound_replicates(goal)
 
     def try_point(self, x: Array, forecast: Forecast | None = None) -> None:
         """Make a pass at x, and learn from how well the cuts foretold it."""
@@ -149,6 +163,18 @@ class LShaped(SampleSolver):
         if self._idle_passes >= _MOST_IDLE_PASSES and self._rebuilds < len(_ZOOMS):
             self._recover("stalled")
 
+    def _bound_replicates(self, goal: float) -> None:
+        """A bound needs cuts on each side in every part, and a descent leaves some on one."""
+        reach = _STRAYING * (len(self.passes.members) / self.passes.sample.size) ** 0.5
+        if reach >= 1 or (centre := self.centre) is None:
+            return
+        for x in surrounding(centre.x, self._oracle.parts, self._columns.units, reach):
+            self.passes.at(x.clip(self._region.lower, self._region.upper))
+        self._replicates = super().replicates(goal)
+        with suppress(SampleUnbounded):
+            for each in self._replicates:
+                each.tighten(goal)
+
     def _look_for_centre(self) -> None:
         """Feasibility cuts lead from the start to a decision that serves every scenario."""
         x = self.passes.made[-1].x if self._master is not None else self._start
@@ -168,7 +194,7 @@ class LShaped(SampleSolver):
         if self._only_descends:
             if (step := self._quasi_newton_step(centre, self._decrease, 0.0, goal)) is not None:
                 is_early = self._steps < _FEWEST_STEPS
-                self._has_settled = self._predicted < _SETTLED * goal and not is_early
+                self._has_settled = abs(self._predicted) < _SETTLED * goal and not is_early
                 return step
             self._only_descends = False
             self.tighten(goal)
@@ -231,7 +257,8 @@ class LShaped(SampleSolver):
             least = master.rough_minimum(x, *asked) if self._is_large else master.minimum(*asked)
             moved = np.abs((least.x - x) / master.frame.units).max(initial=0.0) * self._zoom
             is_held = least.value - least.bound > goal / 2 and moved > self._radius / 2
-            if not is_held or value - least.value > wanted or self._radius >= self._horizon:
+            is_enough = not -goal <= value - least.value <= wanted  # A rough minimum can be above.
+            if not is_held or is_enough or self._radius >= self._horizon:
                 break
             self._radius *= _BOX_GROWTH
         if is_held and (distances := self._columns.distances(x)).max() >= self._horizon:

@@ -105,19 +105,21 @@ class Master:
         """`minimum` for a master too large for the simplex method, from the cuts near `centre`."""
         if slack > _FINEST_BARRIER * self.frame.cost_unit:
             count = max(_FEWEST_CUTS, _CUTS_A_COLUMN * self._width // self.pool.groups)
-            if (x := self.by_barrier(centre, box, count, None, slack, clock)) is not None:
+            # The latest cuts may be low at the centre, but they are what keeps the minimum near it.
+            places = self.pool.highest(self.frame.inward(centre), count, latest=count // 2)
+            if (x := self.by_barrier(centre, box, places, None, slack, clock)) is not None:
                 return MasterSolution(x, self.value_at(x), self.proven(x).value)
         return self.minimum(box, slack, clock)
 
     def by_barrier(
-        self, centre: Array, box: Box, count: int, metric: Array | None, gap: float, clock: Clock
+        self, centre: Array, box: Box, places: Array, metric: Array | None, gap: float, clock: Clock
     ) -> Array | None:
-        """The minimiser of each group's `count` highest cuts at `centre`, or None.
+        """The minimiser of the cuts at these places, or None.
 
         With a `metric`, ½·dᵀ·metric·d is added for the move d from `centre`, in the frame.
         """
         pool, start = self.pool, self.frame.inward(centre)
-        places, self._waiting = pool.highest(start, count), self._waiting[:1]
+        self._waiting = self._waiting[:1]
         rows, origin = pool.rows(places), np.append(start, pool.thetas(start).max(axis=0))
         region = self._program(box, rows).in_units(np.ones(len(origin)), origin)
         found = solve_by_barrier(pool.cost, region, gap / self.frame.cost_unit, clock, metric)

@@ -6,10 +6,12 @@ step is the paper's projected gradient step (24) in a quasi-Newton metric, corre
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pyomo_smc.limits import Clock
-from pyomo_smc.methods.curvature import BlockCurvature, Curvature
+from pyomo_smc.methods.curvature import BlockCurvature, Curvature, column_sizes
 from pyomo_smc.methods.saa.duality import Pass
 from pyomo_smc.methods.saa.master import Master
 from pyomo_smc.oracle import Parts
@@ -22,6 +24,7 @@ _DESCENDING, _PROVING = 3.0, 8.0
 a step, and a bound needs cuts from beyond the minimum."""
 _LENGTHENING, _MOST_LENGTHENINGS = 4.0, 4
 _CUTS_A_GROUP = 8
+_MOST_PAIRS = 4
 MANY_PARTS = 256
 """Beyond this the chunks' cuts are summed, and each part has a curvature of its own."""
 
@@ -45,6 +48,15 @@ def by_blocks(parts: Parts) -> BlockCurvature:
     return BlockCurvature(groups)
 
 
+def surrounding(x: Array, parts: Parts, units: Array, share: float) -> Iterator[Array]:
+    """Pairs of points about x. The j-th moves every part's j-th column by a share of its size."""
+    places = np.arange(len(parts.slot_part)) - np.searchsorted(parts.slot_part, parts.slot_part)
+    reach = share * column_sizes(x, units)
+    for place in range(min(places.max() + 1, _MOST_PAIRS)):
+        move = reach * np.isin(np.arange(len(x)), parts.slot_column[places % _MOST_PAIRS == place])
+        yield from (x + move, x - move)
+
+
 def quasi_newton_step(
     master: Master,
     centre: Pass,
@@ -63,9 +75,13 @@ def quasi_newton_step(
     scale = frame.units**2 if matrix.ndim == 1 else np.outer(frame.units, frame.units)
     matrix = matrix * scale / frame.cost_unit
     box, length = master.around(centre.x, np.inf), _PROVING if least else _DESCENDING
-    length /= _DESCENDING if matrix.ndim == 1 else 1.0  # A block's own secant needs no lengthening.
+    latest = 0
+    if matrix.ndim == 1:
+        # A block's own secant needs no lengthening. Where it is too flat, the last cuts say so.
+        length, latest = length / _DESCENDING, _CUTS_A_GROUP // 2
+    places = master.pool.highest(frame.inward(centre.x), _CUTS_A_GROUP, latest)
     for _ in range(_MOST_LENGTHENINGS):
-        x = master.by_barrier(centre.x, box, _CUTS_A_GROUP, matrix / length, goal / 20, clock)
+        x = master.by_barrier(centre.x, box, places, matrix / length, goal / 20, clock)
         if x is None or not least or centre.value(parts) - master.value_at(x) >= least:
             return x
         length *= _LENGTHENING

@@ -69,7 +69,8 @@ class Standings:
             return -math.inf
         gap = bounds.gap(passes.estimate(found), run.options.confidence)
         if (lower := run.best.value - gap) > self._best_lower or run.bounds is None:
-            self._best_lower, run.bounds = lower, bounds
+            self._best_lower, run.bounds = lower, bounds._replace(applied_to=run.best.x)
+        run.lower = max(run.lower, lower - run.best.half_width)
         run.best = replace(run.best, gap_bound=min(gap, run.best.gap_bound))
         return lower
 

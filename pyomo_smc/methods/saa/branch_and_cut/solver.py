@@ -17,9 +17,6 @@ from pyomo_smc.problem import Array
 
 _FINEST_ROOT, _COARSEST_ROOT, _ROOT_SHARE = 1e-6, 3e-3, 0.2
 """The relaxation's gap is clip(share·(incumbent − relaxed), finest·cost, coarsest·cost)."""
-_NARROW_GAP = 0.05
-"""A tree is expected to take as long again as its root for each such share of gap. A wide one
-means that cuts hide structure which an extensive form would show."""
 _NEIGHBOURS = (0, 1, -1, 2, -2, 3)
 """A cost that depends on one integer is evaluated so far from the floor of its relaxed value."""
 _HEADROOM, _MORE_HEADROOM = 1.0, 64.0
@@ -65,8 +62,7 @@ class BranchAndCut(SampleSolver):
             self._plant()
         self.next_work = 0.0
         if self._tree is not None:
-            gap = min((self.passes.upper - self.lower) / self.passes.magnitude, 1.0)
-            self.next_work = self._tree.next_work * (1 + gap / _NARROW_GAP)
+            self.next_work = self._tree.next_work
             self.master_work = self._tree.work + self.next_work
 
     def _begin(self, first: Pass) -> None:

@@ -25,6 +25,7 @@ _PRUNED_SHARE, _ENOUGH_SHARE = 0.5, 0.99
 
 
 def _equally_priced(costs: Array, is_binary: Array) -> list[Array]:
+    """How many of such a set are chosen moves the bound. Any one of them has a stand-in."""
     prices, counts = np.unique(costs[is_binary & (costs != 0)], return_counts=True)
     return [np.flatnonzero(is_binary & (costs == price)) for price in prices[counts > 2]]
 
