@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from .solving import decision_of, solve
 from .study import Study
 
 _ROUNDING = 1e-9
-_SERVICE_SAMPLES = 16_384
+_SMALL_SAMPLES, _SERVICE_SAMPLES = (16, 64), 16_384
 
 
 class Coverage(NamedTuple):
@@ -63,6 +64,18 @@ def service_coverage(service: service_truth.ServiceCase, seeds: range, **options
     return np.mean(outcomes, axis=0)
 
 
+def run_for_small_samples(study: Study) -> None:
+    """What a stop reports when the search and the check have each had only a few scenarios."""
+    seeds, rows, cases = study.seeds(1, 200), [], [truth.normal_newsvendor()]
+    if study.full:
+        cases += [truth.lognormal_newsvendor(), truth.manpower_case(10), truth.trucks_case()]
+    for case, size in itertools.product(cases, _SMALL_SAMPLES):
+        shares = coverage(case, seeds, None, max_samples=size)
+        rows.append([case.name, str(size), f"{shares.interval:.1%}", f"{shares.gap_bound:.1%}"])
+    header = ["problem", "max_samples", "interval holds", "gap bound holds"]
+    study.table("small", f"Coverage on small samples, over {len(seeds)} seeds", header, rows)
+
+
 def run_for_rare_outcomes(study: Study) -> None:
     """With no options. The models with hundreds of Params get a quarter of the seeds."""
     rows = []
@@ -83,9 +96,7 @@ def run_for_requirements(study: Study) -> None:
         cases += [service_truth.joint_chance(), service_truth.mean_shortfall()]
     for service in cases:
         shares = service_coverage(service, seeds, max_samples=_SERVICE_SAMPLES)
-        cells = [f"{share:.1%}" for share in shares]
-        cells[2] = cells[2] if service.has_gap_bound else "none given"
-        rows.append([service.case.name, *cells])
+        rows.append([service.case.name, *(f"{share:.1%}" for share in shares)])
     header = ["problem", "optimal", "interval holds", "gap bound holds"]
     header += ["level's interval holds", "requirement holds within its margin"]
     study.table("service", f"Coverage with requirements, over {len(seeds)} seeds", header, rows)
@@ -117,5 +128,6 @@ def run(study: Study) -> None:
     header = ["problem", "tolerance", "method", "sampling", "optimal", "interval holds"]
     header += ["gap bound holds", "true gap within tolerance"]
     study.table("coverage", f"Coverage at 95% confidence, over {len(seeds)} seeds", header, rows)
+    run_for_small_samples(study)
     run_for_rare_outcomes(study)
     run_for_requirements(study)

@@ -22,7 +22,6 @@ class ServiceCase(NamedTuple):
     case: Case
     level: Callable[[Array], float]
     """What a decision truly reaches."""
-    has_gap_bound: bool = True
 
 
 def joint_chance() -> ServiceCase:
@@ -30,8 +29,7 @@ def joint_chance() -> ServiceCase:
     m.covered = pyo.Constraint(m.sites, rule=lambda m, i: m.x[i] >= m.demand[i])
     smc.declare_chance(m.covered, 0.9)
     best = np.full(2, _DEMAND.ppf(0.9**0.5))
-    case = _case("two sites, covered together", m, best, lambda x: _DEMAND.cdf(x).prod())
-    return case._replace(has_gap_bound=False)
+    return _case("two sites, covered together", m, best, lambda x: _DEMAND.cdf(x).prod())
 
 
 def sampled_quantile() -> ServiceCase:

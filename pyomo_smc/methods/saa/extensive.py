@@ -11,14 +11,14 @@ import numpy as np
 from pyomo_smc.backends.contract import ProgramStatus
 from pyomo_smc.backends.highs import Basis, LinearProgram
 from pyomo_smc.backends.mip import MixedProgram
-from pyomo_smc.limits import STOPS
+from pyomo_smc.limits import STOPS, Clock
 from pyomo_smc.methods.run import PRECISION, Prices
 from pyomo_smc.methods.saa.contract import SampleSolver, no_integer_decision
 from pyomo_smc.methods.saa.duality import linear_bound
 from pyomo_smc.methods.saa.passes import Passes
 from pyomo_smc.polyhedra import Polyhedron
 from pyomo_smc.presolve.extensive import SampleProgram, sample_program, with_cvar
-from pyomo_smc.presolve.units import Units
+from pyomo_smc.presolve.units import Units, typical_entries
 from pyomo_smc.problem import Array, Problem
 from pyomo_smc.risk import CVaR
 from pyomo_smc.uncertainty.sampling import Chunk, Sample
@@ -30,6 +30,7 @@ One that is never paid then costs no accuracy."""
 _PIVOTS_A_ROW, _MORE_PIVOTS = 0.5, 8
 """An LP is expected to take so many pivots, and gives up its turn after so many times that."""
 _LONG_LP = 0.5
+_MEAN_VALUE_NODES, _MEAN_VALUE_WORK = 20, 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,25 @@ class ExtensiveForm:
             assert self.column_parts is not None
             factors = len(weights) * weights[:, np.append(self.column_parts, -1)]
             weights = np.full(len(weights), 1 / len(weights))
+        return self._written(entries, weights, region, ceiling, factors)
+
+    def mean_value_decision(self, region: Polyhedron, gap: float, clock: Clock) -> Array | None:
+        """What a short search finds for the mean outcome alone."""
+        entries = typical_entries(self.problem)[None]
+        program = self._written(entries, np.ones(1), region, _CEILINGS[0], None)
+        gap /= program.frame.cost_unit
+        mip = MixedProgram(*_scaled(program), program.integer, gap, most_nodes=_MEAN_VALUE_NODES)
+        point = mip.solve(clock, _MEAN_VALUE_WORK).point
+        return None if point is None else _decision(program, point)[: len(region.lower)]
+
+    def _written(
+        self,
+        entries: Array,
+        weights: Array,
+        region: Polyhedron,
+        ceiling: float,
+        factors: Array | None,
+    ) -> SampleProgram:
         program = sample_program(
             self.problem, self.units, region, entries, weights, ceiling, factors
         )
@@ -194,7 +214,7 @@ class Extensive(SampleSolver):
         except STOPS:
             late = mip.unrounded if mip.unrounded is not None else mip.result.point
             if late is not None and passes.is_whole:
-                self._run.unevaluated = self._decision(program, late)
+                self._run.unevaluated = _decision(program, late)[: len(self._start)]
             raise
         if found.status is ProgramStatus.INFEASIBLE and passes.incumbent is None:
             raise no_integer_decision()
@@ -202,7 +222,7 @@ class Extensive(SampleSolver):
             self._prove(program.constant + frame.cost_unit * found.bound)
         if found.point is not None and found.value < self._proposed:
             self._proposed = found.value
-            self._evaluate(self._decision(program, found.point))
+            self._evaluate(_decision(program, found.point)[: len(self._start)])
         if mip.is_over:
             self.close()
             is_reached = passes.upper - passes.lower <= 2 * self._mip_gap
@@ -231,9 +251,11 @@ class Extensive(SampleSolver):
             runs_ahead=self._form.runs_ahead,
         )
 
-    def _decision(self, program: SampleProgram, point: Array) -> Array:
-        z = program.frame.placed(point, program.region.lower, program.region.upper)
-        return np.where(program.integer, z.round() + 0.0, z)[: len(self._start)]
+
+def _decision(program: SampleProgram, point: Array) -> Array:
+    """All of the program's columns, the first stage's first."""
+    z = program.frame.placed(point, program.region.lower, program.region.upper)
+    return np.where(program.integer, z.round() + 0.0, z)
 
 
 def _scaled(program: SampleProgram) -> tuple[Array, Polyhedron]:

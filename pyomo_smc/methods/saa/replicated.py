@@ -15,10 +15,12 @@ import numpy as np
 from pyomo_smc.methods.saa.contract import SampleSolver
 from pyomo_smc.methods.saa.extensive import Extensive, ExtensiveForm
 from pyomo_smc.methods.saa.passes import Passes
+from pyomo_smc.methods.saa.standings import adjustable
 from pyomo_smc.problem import Array
 
 _MOST_NODES = 500
 """With integer recourse. Its solve then ends, and says that its MIPs are too hard."""
+_MEAN_VALUE_GAP = 2e-3
 _OF_BIAS = 0.25
 """A replicate is solved until its gap is this share of what the incumbent loses to its own best
 decision. From there on, only a larger sample closes the gap bound."""
@@ -32,6 +34,7 @@ class Replicated(SampleSolver):
     ) -> None:
         super().__init__(passes, start, first_decrease)
         self._form, self._has_rounded, self._has_averaged = form, False, False
+        self._tries_mean_value = first_decrease is None and adjustable(self._oracle).any()
         self._parts: list[Extensive] = []
         self._turns = np.zeros(len(passes.members))
 
@@ -54,6 +57,8 @@ class Replicated(SampleSolver):
                 _MOST_NODES if self._oracle.has_integers else None,
             )
             self._parts = [Extensive(own, *arguments) for own in passes.replicates()]
+        elif self._tries_mean_value:
+            self._try_mean_value()
         elif not self._has_rounded and all(
             part.relaxed_decision is not None for part in self._parts
         ):
@@ -93,12 +98,17 @@ class Replicated(SampleSolver):
         if (own := part.passes.incumbent) is not None:
             self.passes.at(own.x)
 
+    def _try_mean_value(self) -> None:
+        """One scenario's MIP is quick. Its integers often serve, once the rest is fitted."""
+        self._tries_mean_value, run = False, self._run
+        gap = _MEAN_VALUE_GAP * self.passes.magnitude
+        if (x := self._form.mean_value_decision(run.region, gap, run.clock)) is not None:
+            self.passes.at(x)
+
     def _try_mean(self, decisions: Sequence[Any]) -> None:
         """Each replicate's decision follows its own noise, and their mean much less."""
         if decisions:
             x = np.mean(decisions, axis=0).clip(self._run.region.lower, self._run.region.upper)
             if not self._oracle.has_integers:
-                self.passes.at(
-                    x
-                )  # Even if it is fractional, it helps a relaxation on a larger sample.
+                self.passes.at(x)  # Even a fractional one helps a larger sample's relaxation.
             self.passes.at_rounded(x)

@@ -14,6 +14,7 @@ from pyomo_smc.methods.saa.duality import Pass
 from pyomo_smc.methods.saa.lshaped import LShaped
 from pyomo_smc.methods.saa.passes import Passes
 from pyomo_smc.oracle import Box, CutOracle
+from pyomo_smc.problem import Array
 from pyomo_smc.statistics.gap import OptimumBounds
 from pyomo_smc.uncertainty.sampling import Sample
 
@@ -95,10 +96,8 @@ class Standings:
 
     def _improve(self, reference: Passes, found: Pass) -> Iterator[float]:
         """Keep a small sample's integers, and fit the other columns to the large one."""
-        oracle, region = self._oracle, self._run.region
-        integer = oracle.columns.integer
-        is_free = (oracle.parts.uses(oracle.columns) | oracle.columns.is_cost) & ~integer
-        if oracle.has_integers or not (integer.any() and is_free.any()):
+        region, integer = self._run.region, self._oracle.columns.integer
+        if not adjustable(self._oracle).any():
             return
         box = Box(*(np.where(integer, found.x, side) for side in (region.lower, region.upper)))
         solver = LShaped(reference, found.x, None, box)
@@ -110,6 +109,13 @@ class Standings:
             solver.step(goal)
             self._show(reference)
             yield 0.0
+
+
+def adjustable(oracle: CutOracle) -> Array:
+    """The continuous columns that cuts can fit to a choice of the integer ones."""
+    columns = oracle.columns
+    is_free = (oracle.parts.uses(columns) | columns.is_cost) & ~columns.integer
+    return is_free & columns.integer.any() & (not oracle.has_integers)
 
 
 def candidate(passes: Passes, found: Pass) -> Candidate:
