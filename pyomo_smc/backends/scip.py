@@ -15,7 +15,7 @@ import pyscipopt
 from pyscipopt.scip import Expr, ExprCons, Term
 
 from pyomo_smc.backends.contract import ProgramResult, ProgramStatus, leaking_columns
-from pyomo_smc.limits import Clock, in_background
+from pyomo_smc.limits import Clock, Status, Stop, in_background
 from pyomo_smc.polyhedra import Polyhedron
 from pyomo_smc.problem import Array
 from pyomo_smc.work import root_work, tree_work
@@ -119,9 +119,9 @@ class LazyProgram:
 
     def prune(self, cutoff: float) -> None:
         """From now on, only solutions that cost less than this are wanted."""
-        if cutoff < self._cutoff:
-            self._cutoff = cutoff
-            self._model.setObjlimit(min(cutoff, self._model.getObjlimit()))
+        self._cutoff = min(cutoff, self._cutoff)
+        if self._is_listening and self._cutoff < self._model.getObjlimit():
+            self._model.setObjlimit(self._cutoff)
 
     def suggest(self, z: Array) -> None:
         """A solution, for the heuristics that search near one."""
@@ -129,7 +129,8 @@ class LazyProgram:
 
     def pause(self) -> None:
         """For a judge: `solve` is to return soon."""
-        self._model.interruptSolve()
+        if self._is_listening:
+            self._model.interruptSolve()
 
     def solve(self, judge: Judge, enough: float, nodes: int, clock: Clock) -> ProgramResult:
         """Go on for so many nodes, or until the bound is `enough`. The judge has the points."""
@@ -152,6 +153,11 @@ class LazyProgram:
         bound = math.copysign(math.inf, bound) if model.isInfinity(abs(bound)) else bound
         status = ProgramStatus.UNFINISHED if model.getStatus() in _PAUSED else ProgramStatus.OPTIMAL
         return ProgramResult(status, bound=bound)
+
+    @property
+    def _is_listening(self) -> bool:
+        """SCIP may ask for a verdict between two stages, where it takes no orders."""
+        return self._model.getStage() != pyscipopt.SCIP_STAGE.INITSOLVE
 
     @property
     def _pivots(self) -> int:
@@ -196,9 +202,13 @@ class LazyProgram:
             raise
         finally:
             self._judge = None
-        searching.result()
         if self._error is not None:
             raise self._error
+        if (failure := searching.exception()) is not None:
+            raise Stop(
+                Status.STALLED,
+                f"Branch-and-cut failed ({failure}). The usual cause is a very large big-M.",
+            ) from failure
 
     def _offer(self) -> None:
         if self._suggested is not None:

@@ -41,6 +41,8 @@ class Feasibility:
     def __init__(self, real: ScenarioSolver, options: Options) -> None:
         self._problem = _elastic(relaxed_recourse(real.problem), real.units)
         self._has_integers = bool(real.problem.integer_recourse)
+        problem = real.problem
+        self._is_switch = problem.integer & (problem.x_lower >= 0) & (problem.x_upper <= 1)
         self._solver = ScenarioSolver(self._problem, options, real.solves, merge_blocks=False)
         self._hardest = np.zeros((0, len(real.problem.uncertainty.names)))
 
@@ -64,10 +66,9 @@ class Feasibility:
         slopes, amount = rows[-1], amounts[-1]
         for k in _without_limit(rows, amounts):
             limit = self._limit(x, pushed[0][k], pushed[-1][k], parts[k], clock)
-            if limit is None and self._is_choice_at_fault(x, slopes[k], parts[k], clock):
-                pushed[-1][k] = worst[k]
-                seen = self._solver.solve(x, worst[k : k + 1], clock, duals=True)
-                limit = next(zip(*self._cuts(seen, parts[k : k + 1]), strict=True))
+            if limit is None and slopes[k, self._is_switch].any():
+                seen = np.vstack([outcomes[violations[:, parts[k]] > _VIOLATED], pushed[0][k]])
+                pushed[-1][k], limit = self._switching_cut(x, seen, parts[k], clock)
             if limit is None:
                 raise Stop(
                     Status.INFEASIBLE,
@@ -111,16 +112,19 @@ class Feasibility:
             return _ONLY_FRACTIONS
         return f"{self._rows(costs, 0, int(costs.by_part[0].argmax()))} cannot hold"
 
-    def _is_choice_at_fault(self, x: Array, slope: Array, part: int, clock: Clock) -> bool:
-        """Whether integer columns make x fail, and not the tails.
+    def _switching_cut(
+        self, x: Array, outcomes: Array, part: int, clock: Clock
+    ) -> tuple[Array, tuple[Array, float]]:
+        """The worst outcome that binaries can switch off, or else the mildest, with its cut.
 
-        A big-M switches its row off for all but negligible outcomes, though not if x is fractional.
+        A big-M serves all but negligible outcomes, so a cut from the tail's end would be false.
         """
-        choices = x[self._problem.integer & (slope != 0)]
-        if not len(choices):
-            return False
-        at_mean = self._violations(x, self._problem.uncertainty.mean[None], clock)[0, part]
-        return at_mean > _VIOLATED or not np.array_equal(choices, choices.round())
+        costs = self._solver.solve(x, outcomes, clock, duals=True)
+        slopes, amounts = self._cuts(costs, np.full(len(outcomes), part))
+        reliefs = (slopes * x - np.minimum(slopes, 0.0))[:, self._is_switch].sum(axis=1)
+        order = [k for k in np.argsort(-amounts).tolist() if amounts[k] > _VIOLATED]
+        k = next((k for k in order if amounts[k] <= reliefs[k]), order[-1])
+        return outcomes[k], (slopes[k], amounts[k])
 
     def _limit(
         self, x: Array, near: Array, far: Array, part: int, clock: Clock

@@ -138,6 +138,8 @@ class _Attempts:
             try:
                 return self._attempt()
             except Stop as stop:
+                if stop.status is Status.UNBOUNDED:
+                    self._require_integer_decision()
                 if stop.status is not Status.STALLED or isinstance(stop, NoPlan):
                     raise
             # Nothing is carried over but the decision: a false cut may have been the cause.
@@ -256,6 +258,14 @@ class _Attempts:
             rounding = 1e-7 * (units.total_cost + np.abs(problem.c) @ np.abs(steepest.x))
             if steepest.interval[1] < -rounding:
                 raise Stop.unbounded_along(problem.x_names[np.abs(steepest.x / units.x).argmax()])
+
+    def _require_integer_decision(self) -> None:
+        """The relaxation can be unbounded where no integer decision is feasible."""
+        problem = self._task.problem
+        if self.run.best is None and (problem.integer.any() or problem.integer_recourse):
+            free = self._aside(without_costs(problem), risk=None)
+            if free.status is Status.INFEASIBLE:
+                raise Stop(free.status, free.message)
 
     def _require_attainable(self) -> None:
         """With no costs, the penalised minimum is above zero exactly if no decision will do."""

@@ -74,3 +74,30 @@ def test_a_big_m_switches_off_rows_with_unbounded_params():
     report = solve(m)
     assert report.status == "optimal"
     assert report.objective == pytest.approx(2 * 4 + 3 * 10.5 + 19.5, rel=2e-3)  # Smith's rule.
+
+
+@pytest.mark.parametrize("road", [stats.gamma(4, scale=5), stats.lognorm(0.5, scale=18)])
+@pytest.mark.parametrize("big", [400, 1e6])
+def test_a_binary_avoids_the_choice_that_fails_only_in_the_tail(road, big):
+    """The road is quicker on average, but can miss the deadline. The train takes 30.5."""
+    m = pyo.ConcreteModel()
+    m.by_road, m.arrival = pyo.Var(within=pyo.Binary), pyo.Var(bounds=(0, 40))
+    m.drive = smc.RandomParam(distribution=road)
+    m.road = pyo.Constraint(expr=m.arrival >= m.drive - big * (1 - m.by_road))
+    m.rail = pyo.Constraint(expr=m.arrival >= 30.5 - big * m.by_road)
+    m.cost = pyo.Objective(expr=m.arrival)
+    smc.declare_first_stage(m.by_road)
+    report = solve(m)
+    assert (report.status, report.decision) == ("optimal", {"by_road": 0})
+    assert report.objective == pytest.approx(30.5)
+
+
+def test_an_unbounded_relaxation_with_no_integer_decision_is_infeasible():
+    m = must_serve(smc.Discrete([8.2, 9.5]))
+    m.first.crates, m.first.gift = pyo.Var(within=pyo.Integers), pyo.Var(bounds=(0, None))
+    m.first.boxes = pyo.Var(within=pyo.Integers, bounds=(0, 9))
+    m.first.odd = pyo.Constraint(expr=2 * m.first.crates - 4 * m.first.boxes == 7)
+    next(m.component_data_objects(pyo.Objective)).expr -= m.first.gift
+    assert solve(m).status == "infeasible"
+    m.first.odd.set_value(2 * m.first.crates - 4 * m.first.boxes == 6)
+    assert solve(m).status == "unbounded"

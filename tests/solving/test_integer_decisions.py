@@ -1,6 +1,7 @@
 """Integer first stages, against enumeration and against extensive forms written by hand."""
 
 import itertools
+from concurrent.futures import Future
 
 import numpy as np
 import planning_models as planning
@@ -208,3 +209,32 @@ def test_a_region_without_integer_points_is_infeasible(strategy):
     m.odd = pyo.Constraint(expr=2 * sum(m.open.values()) == 5)
     report = SOLVER.solve(m, strategy=strategy, load_solutions=False).report
     assert (report.status, report.message[:19]) == ("infeasible", "No integer decision")
+
+
+def test_a_tree_whose_first_decision_comes_between_two_of_scips_stages():
+    """Found by a search of small models. The extensive form is the truth."""
+    m, outcomes = pyo.ConcreteModel(), [[6.46, 1.33, 1.58], [6.41, 0, 0]]
+    m.open, m.stock = pyo.Var([0, 1], within=pyo.Binary), pyo.Var([0, 1], bounds=(0, None))
+    m.w = smc.RandomParam(range(3), distribution=smc.Discrete(outcomes, [0.668, 0.332]))
+    m.sold = pyo.Var([0, 1], bounds=(0, m.w[0]))
+    m.kept = pyo.Constraint(expr=m.stock[0] + m.stock[1] <= 74.59 * m.open[0])
+    m.uneven = pyo.Constraint(expr=m.stock[1] - m.stock[0] <= 32.67 * m.open[1])
+    m.made = pyo.Constraint([0, 1], rule=lambda m, i: 0.41 * m.sold[i] <= m.w[i + 1] * m.stock[i])
+    first = 3.35 * m.open[0] + 1.43 * m.stock[0] + 4.59 * m.open[1] + 1.89 * m.stock[1]
+    m.cost = pyo.Objective(expr=first - 4.3619 * m.sold[0] - 6.5111 * m.sold[1])
+    smc.declare_first_stage(m.open, m.stock)
+    cuts, form = (
+        SOLVER.solve(m, risk=smc.CVaR(0.7, 0.5), strategy=strategy).report
+        for strategy in ("decomposition", "extensive")
+    )
+    assert cuts.objective == approx(form.objective, rel=1e-8)
+
+
+def test_a_failure_of_scip_is_a_status(monkeypatch):
+    def fail(search):
+        (future := Future()).set_exception(Exception("SCIP: error in LP solver!"))
+        return future
+
+    monkeypatch.setattr("pyomo_smc.backends.scip.in_background", fail)
+    report = SOLVER.solve(stocked_depots(whole=False), strategy="decomposition").report
+    assert report.status == "stalled" and "big-M" in report.message
