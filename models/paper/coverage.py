@@ -104,7 +104,7 @@ def run_for_requirements(study: Study) -> None:
 
 def run(study: Study) -> None:
     """Tolerances are 4% to 7% of the deviation of one scenario's cost, to keep samples small."""
-    seeds = study.seeds(3, 400)
+    seeds = study.seeds(3, 200)
     cases = [(truth.normal_newsvendor(), 2.0), (truth.rare_loss_newsvendor(), 5.0)]
     if study.full:
         cases.insert(1, (truth.lognormal_newsvendor(), 8.0))

@@ -109,7 +109,7 @@ def test_any_multipliers_give_a_true_bound():
         bound = dual_bound(guess, f.passes, f.parts, f.region, rng.random(N), f.frame).value
         assert bound <= f.least_of_cuts() + 1e-9
         finite += bound > -math.inf
-    assert 20 < finite < 200
+    assert finite == 200  # The row limits the columns that have no bound.
 
 
 @pytest.mark.parametrize("seed", range(5))

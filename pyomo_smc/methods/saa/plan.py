@@ -40,7 +40,7 @@ _DECOMPOSITION_DELAY, _SMALL_SAMPLES_DELAY = 0.1, 0.5
 """Work that each waits for. An extensive form that takes less than the first is done before
 decomposition is under way, and most solves are over before the second."""
 _LINEAR_PATIENCE = 4
-"""With no integers, a warm-up does what small samples would, so they wait and get less work."""
+"""With no integers, decomposition seldom needs small samples, so they wait and get less work."""
 
 
 class Entrant(NamedTuple):
@@ -81,7 +81,7 @@ def solvers_for(
             return entrants
     if sizes.starting_small().warm_ups:
         is_needed = oracle.has_integers and not sizes.is_listed
-        is_linear = not (oracle.has_integers or oracle.columns.integer.any() or sizes.is_listed)
+        is_linear = not (oracle.has_integers or oracle.columns.integer.any())
         patience = _LINEAR_PATIENCE if is_linear else 1
         entrants.append(
             Entrant(

@@ -50,7 +50,7 @@ class Standings:
             self._reference, rival, reference = passes, reference.incumbent, passes
             if self._oracle.penalties is None:
                 passes.at(rival.x)
-        elif not reference.knows(incumbent.x) and reference.at(incumbent.x) is not None:
+        elif self._is_worth_a_pass(passes, reference) and reference.at(incumbent.x) is not None:
             self._show(reference)
             yield from self._improve(reference, incumbent)
         elif (relaxed := passes.cheapest()) is not None and reference is not passes:
@@ -74,6 +74,14 @@ class Standings:
         run.lower = max(run.lower, lower - run.best.half_width)
         run.best = replace(run.best, gap_bound=min(gap, run.best.gap_bound))
         return lower
+
+    def _is_worth_a_pass(self, passes: Passes, reference: Passes) -> bool:
+        """A rival must beat the leader on its own sample, unless it can still be fitted."""
+        rival, leader = passes.incumbent, reference.incumbent
+        if rival is None or leader is None or reference.knows(rival.x):
+            return False
+        is_raw = bool(adjustable(self._oracle).any())
+        return is_raw or passes.value(rival) < passes.value(passes.at(leader.x))
 
     def _show(self, reference: Passes) -> None:
         run, incumbent = self._run, reference.incumbent
