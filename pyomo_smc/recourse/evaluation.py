@@ -113,7 +113,8 @@ def evaluate_on(
     keep_outcomes: bool = False,
 ) -> Evaluated:
     clock = Clock()
-    solver = ScenarioSolver(problem, options, sample.size)
+    # However small a sample is, its pilot solves thousands of scenarios.
+    solver = ScenarioSolver(problem, options, sample.size if sample.exact else math.inf)
     parallel = solver.start(x, clock).parallel
     tails, tail = Tails(solver, replace(options, risk=None), clock, by_part=False), Tail()
     if not sample.exact:

@@ -111,7 +111,7 @@ def _by_extensive_form(task: Task) -> Solution:
     )
     solution = replace(solution, reductions=("the scenario tree as one program",), sample=None)
     if solution.x is None:
-        return solution
+        return replace(solution, message=solution.message.replace("The first stage", "The tree"))
     policy, paths = TreePolicy.of(problem, equivalent, solution.x), len(equivalent.tree.nodes)
     message = solution.message.replace("the one scenario", f"a tree of {paths:,} paths")
     return replace(solution, x=policy.x, policy=policy, message=message, sample_size=paths)

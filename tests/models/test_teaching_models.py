@@ -65,7 +65,9 @@ def test_a_script_prints_the_optimum(name, script):
     assert ("answer is exact" in text) == (name != "newsvendor")
 
 
-@pytest.mark.parametrize("name", ANSWERS)
+@pytest.mark.parametrize(
+    "name", ["farmer", *(pytest.param(n, marks=pytest.mark.thorough) for n in list(ANSWERS)[1:])]
+)
 def test_the_pyomo_command_finds_the_optimum(name, tmp_path):
     optimum, slack, decision, reach = ANSWERS[name]
     objective, found = pyomo_solve(name, tmp_path)

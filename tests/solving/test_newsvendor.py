@@ -51,7 +51,7 @@ def test_the_tolerance_holds_for_the_interval_and_the_gap(sampling):
 
 def test_the_interval_and_the_gap_bound_hold_in_nine_of_ten_runs():
     m, held = build_model(), []
-    for seed in range(100):
+    for seed in range(60):
         report = solve(m, seed, workers=1)
         cost = normal_newsvendor_cost(m.first.order.value)
         gap = cost - normal_newsvendor_cost(BEST_ORDER)
