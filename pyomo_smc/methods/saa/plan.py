@@ -11,6 +11,7 @@ from pyomo_smc.methods.run import Run
 from pyomo_smc.methods.saa import criteria
 from pyomo_smc.methods.saa.branch_and_cut.solver import BranchAndCut
 from pyomo_smc.methods.saa.contract import SolverMaker
+from pyomo_smc.methods.saa.exchanges import Choices, Exchanges
 from pyomo_smc.methods.saa.extensive import Extensive, ExtensiveForm
 from pyomo_smc.methods.saa.integer.envelopes import Envelopes
 from pyomo_smc.methods.saa.integer.lifting import LiftingSolver
@@ -36,9 +37,9 @@ _QUICK_FORM = 4.0
 """The work of an extensive form's LP under which samples of its scenarios are of no help."""
 _BISECTED_COLUMNS = 3
 """The boxes that a tree needs grow as a power of the columns that it bisects."""
-_DECOMPOSITION_DELAY, _SMALL_SAMPLES_DELAY = 0.1, 0.5
+_DECOMPOSITION_DELAY, _SMALL_SAMPLES_DELAY, _EXCHANGES_DELAY = 0.1, 0.5, 1.0
 """Work that each waits for. An extensive form that takes less than the first is done before
-decomposition is under way, and most solves are over before the second."""
+decomposition is under way, and most solves are over before the others."""
 _LINEAR_PATIENCE = 4
 """With no integers, decomposition seldom needs small samples, so they wait and get less work."""
 
@@ -75,6 +76,12 @@ def solvers_for(
             Entrant(decomposition, delay=math.inf),
         ]
     entrants = [Entrant(decomposition, _DECOMPOSITION_DELAY)]
+    # Each trial takes a pass, so it is left out where the warm-ups show that those are dear.
+    if len(sizes.warm_ups) <= 1 and len((choices := Choices.of(run.region, oracle)).row):
+        exchanges = partial(Exchanges, choices=choices)
+        entrants.append(
+            Entrant(exchanges, _EXCHANGES_DELAY, is_needed=False, warms_up=False, most_share=0.5)
+        )
     if sizes.is_listed and form.size(oracle.support_size)[1] <= _LARGEST_FORM:
         entrants.append(Entrant(extensive, warms_up=False))
         if form.expected_work(oracle.support_size) < _QUICK_FORM:
