@@ -31,13 +31,13 @@ def build_model(years: int = 5, drift: float = 8) -> pyo.ConcreteModel:
             b.growth = smc.RandomParam(distribution=stats.norm(GROWTH, drift))
             b.contractors = pyo.Var(within=pyo.NonNegativeReals)
             moved = {"junior": last.hired - last.trained, "senior": last.trained}
-            b.flow = pyo.Constraint(
-                GRADES, rule=lambda b, g: b.staff[g] == b.stay[g] * (last.staff[g] + moved[g])
-            )
+            kept = {g: b.stay[g] * (last.staff[g] + moved[g]) for g in GRADES}
+            b.flow = pyo.Constraint(GRADES, rule=lambda b, g: b.staff[g] == kept[g])
             work = WORK + sum(m.year[s].growth for s in range(1, t + 1))
             done = sum(OUTPUT[g] * b.staff[g] for g in GRADES)
             b.cover = pyo.Constraint(expr=done + b.contractors >= work)
-            b.cost += sum(WAGE[g] * b.staff[g] for g in GRADES) + CONTRACTOR * b.contractors
+            b.cost += sum(WAGE[g] * b.staff[g] for g in GRADES)
+            b.cost += CONTRACTOR * b.contractors
         if t < years:  # Decide for the year to come.
             b.hired = pyo.Var(within=pyo.NonNegativeReals)
             b.trained = pyo.Var(bounds=(0, COURSE_PLACES))
