@@ -13,93 +13,98 @@ import pyomo_smc as smc
 from .kinds import PLUS, WHOLE, finished, start
 
 
-def contracts(offers: int = 25, weeks: int = 30) -> Any:
-    """Sign take-or-pay gas contracts, then nominate, store or buy at the spot price."""
-    (m, rng), cs, ws = start(21), range(offers), range(weeks)
-    usual = 100 + 60 * np.cos(np.arange(weeks) * 2 * np.pi / weeks)
-    price, floor = rng.uniform(18, 26, offers), rng.uniform(0.3, 0.95, offers)
-    m.need = smc.RandomParam(ws, distribution=stats.gamma(25, scale=usual / 25))
-    m.spot = smc.RandomParam(ws, distribution=stats.lognorm(0.35, scale=14 + usual / 8))
-    m.signed, m.rate = pyo.Var(cs, within=pyo.Binary), pyo.Var(cs, within=PLUS)
-    m.taken, m.bought = pyo.Var(cs, ws, within=PLUS), pyo.Var(ws, within=PLUS)
-    m.stored = pyo.Var(ws, bounds=(0, 70))
-    for c in cs:
-        m.rows.add(m.rate[c] <= rng.uniform(10, 45) * m.signed[c])
-        m.rows.add(sum(m.taken[c, :]) >= floor[c] * weeks * m.rate[c])
-        for w in ws:
-            m.rows.add(m.taken[c, w] <= m.rate[c])
-    for w in ws:
-        kept = 0.98 * m.stored[w - 1] if w else 0
-        m.rows.add(sum(m.taken[:, w]) + m.bought[w] + kept >= m.need[w] + m.stored[w])
-    fees = sum(900 * m.signed[c] + 110 * (1 - floor[c]) * m.rate[c] for c in cs)
-    gas = sum(price[c] * m.taken[c, w] for c, w in m.taken)
-    return finished(m, fees + gas + sum(m.spot[w] * m.bought[w] for w in ws), m.signed, m.rate)
+def pylons(buses: int = 14) -> Any:
+    """Add power lines to a ring. Flows follow the voltage angles, on the lines that are built."""
+    (m, rng), bs = start(31), range(buses)
+    ring = [(b, (b + 1) % buses) for b in bs]
+    offered = [(b, (b + step) % buses) for b in bs for step in (3, 5)]
+    plant, fuel = rng.uniform(150, 400, buses) * (np.arange(buses) < 6), rng.uniform(10, 40, buses)
+    m.load_at = smc.RandomParam(bs, distribution=stats.gamma(20, scale=rng.uniform(2, 6, buses)))
+    m.windy = smc.RandomParam(bs, distribution=stats.uniform(0.5, 0.5))
+    m.built, m.flow = pyo.Var(offered, within=pyo.Binary), pyo.Var(ring + offered, bounds=(-90, 90))
+    m.angle, m.shed = pyo.Var(bs, bounds=(-0.6, 0.6)), pyo.Var(bs, within=PLUS)
+    m.made = pyo.Var(bs, bounds=lambda m, b: (0, plant[b] * m.windy[b]))
+    for a, b in m.flow:
+        slip = m.flow[a, b] - rng.uniform(300, 600) * (m.angle[a] - m.angle[b])
+        there = m.built[a, b] if (a, b) in m.built else 1
+        for sign in 1, -1:
+            m.rows.add(sign * slip <= 720 * (1 - there))
+            m.rows.add(sign * m.flow[a, b] <= 90 * there)
+    for b in bs:
+        net = sum(m.flow[:, b]) - sum(m.flow[b, :])
+        m.rows.add(m.made[b] + net + m.shed[b] == m.load_at[b])
+    building = sum(rng.uniform(900, 2500) * line for line in m.built.values())
+    running = sum(fuel[b] * m.made[b] + 150 * m.shed[b] for b in bs)
+    return finished(m, building + running, m.built)
 
 
-def sensors(posts: int = 70, zones: int = 120) -> Any:
-    """Put up smoke sensors that may fail. A fire that none of them sees does its damage."""
-    (m, rng), ps, zs = start(22), range(posts), range(zones)
-    sees = np.linalg.norm(rng.random((zones, 1, 2)) - rng.random((posts, 2)), axis=2) < 0.2
-    price = rng.uniform(8, 15, posts)
-    m.works = smc.RandomParam(ps, distribution=stats.bernoulli(rng.uniform(0.7, 0.95, posts)))
-    m.damage = smc.RandomParam(zs, distribution=stats.expon(scale=rng.uniform(2, 14, zones)))
-    m.up, m.missed = pyo.Var(ps, within=pyo.Binary), pyo.Var(zs, within=PLUS)
-    for z in zs:
-        m.rows.add(sum(m.works[p] * m.up[p] for p in ps if sees[z, p]) + m.missed[z] >= 1)
-    burnt = sum(m.damage[z] * m.missed[z] for z in zs)
-    return finished(m, sum(price[p] * m.up[p] for p in ps) + burnt, m.up)
-
-
-def overbooking(spokes: int = 8) -> Any:
-    """Sell tickets through a hub, then pay off the passengers who turn up and find no seat."""
-    (m, rng), towns = start(23), range(spokes + 1)
-    trips = [(a, b, fare) for a in towns for b in towns if a != b for fare in range(3)]
-    price = {trip: rng.uniform(70, 130) * (1 + all(trip[:2])) * 1.6 ** trip[2] for trip in trips}
-    m.comes = smc.RandomParam(trips, distribution=stats.beta(17, 3))
-    m.sold, m.bumped = pyo.Var(trips, bounds=(0, 9)), pyo.Var(trips, within=PLUS)
-    for trip in trips:
-        m.rows.add(m.bumped[trip] <= m.comes[trip] * m.sold[trip])
+def crossmatches(people: int = 30) -> Any:
+    """Choose the pairs of donor and patient to test. Only those that pass can be matched."""
+    (m, rng), ps = start(32), range(people)
+    pairs = [(d, p) for d in ps for p in ps if rng.random() < 0.2]
+    m.passes = smc.RandomParam(
+        pairs, distribution=stats.bernoulli(rng.uniform(0.3, 0.9, len(pairs)))
+    )
+    m.tested, m.matched = pyo.Var(pairs, within=pyo.Binary), pyo.Var(pairs, within=PLUS)
+    m.rows.add(sum(m.tested.values()) <= 2 * people)
+    for pair in pairs:
+        m.rows.add(m.matched[pair] <= m.passes[pair] * m.tested[pair])
     for end in 0, 1:
-        for town in towns[1:]:
-            aboard = [trip for trip in trips if trip[end] == town]
-            flown = sum(m.comes[trip] * m.sold[trip] - m.bumped[trip] for trip in aboard)
-            m.rows.add(flown <= rng.uniform(80, 150))
-    paid = sum((150 + 1.5 * price[trip]) * m.bumped[trip] for trip in trips)
-    return finished(m, paid - sum(price[trip] * m.sold[trip] for trip in trips), m.sold)
+        for person in {pair[end] for pair in pairs}:
+            m.rows.add(sum(m.matched[pair] for pair in pairs if pair[end] == person) <= 1)
+    return finished(m, -sum(rng.uniform(5, 15) * each for each in m.matched.values()), m.tested)
 
 
-def cashpoints(machines: int = 12, days: int = 10) -> Any:
-    """Schedule a van's visits to cash machines, and what it leaves at each."""
-    (m, rng), cs, ds = start(24), range(machines), range(days)
-    usual = np.outer(rng.uniform(8, 30, machines), 1 + 0.4 * (np.arange(days) % 7 > 3))
-    m.drawn = smc.RandomParam(cs, ds, distribution=stats.gamma(7, scale=usual.ravel() / 7))
-    m.visit, m.left = pyo.Var(cs, ds, within=pyo.Binary), pyo.Var(cs, ds, within=PLUS)
-    m.cash, m.refused = pyo.Var(cs, ds, within=PLUS), pyo.Var(cs, ds, within=PLUS)
-    for c, d in m.cash:
-        before = m.cash[c, d - 1] if d else 40
-        m.rows.add(m.cash[c, d] == before + m.left[c, d] - m.drawn[c, d] + m.refused[c, d])
-        m.rows.add(m.left[c, d] <= 160 * m.visit[c, d])
-    for d in ds:
-        m.rows.add(sum(m.visit[:, d]) <= machines // 3)
-    running = 0.12 * sum(m.cash.values()) + 2.5 * sum(m.refused.values())
-    return finished(m, 21 * sum(m.visit.values()) + running, m.visit, m.left)
+def campaigns(clients: int = 40, shows: int = 30) -> Any:
+    """Promise viewers to advertisers, then share out the audiences that come, or refund."""
+    (m, rng), cs, ss = start(33), range(clients), range(shows)
+    fits = [(c, s) for c in cs for s in ss if s == c % shows or rng.random() < 0.12]
+    price, usual = rng.uniform(8, 20, clients), rng.uniform(50, 300, shows)
+    m.season = smc.RandomParam(distribution=stats.lognorm(0.15))
+    m.viewers = smc.RandomParam(ss, distribution=stats.weibull_min(3, scale=usual))
+    m.promised, m.owed = pyo.Var(cs, bounds=(0, 260)), pyo.Var(cs, within=PLUS)
+    m.shown = pyo.Var(fits, within=PLUS)
+    for c in cs:
+        m.rows.add(sum(m.shown[c, :]) + m.owed[c] >= m.promised[c])
+    for s in ss:
+        m.rows.add(sum(m.shown[:, s]) <= m.season * m.viewers[s])
+    net = sum(price[c] * (1.6 * m.owed[c] - m.promised[c]) for c in cs)
+    return finished(m, net + 4 * sum(m.shown.values()), m.promised)
 
 
-def containers(lanes: int = 6, weeks: int = 4) -> Any:
-    """Book containers, then hire more at short notice or let cargo wait a week."""
-    (m, rng), ls, ws = start(25), range(lanes), range(weeks)
-    price, usual = rng.uniform(9, 20, lanes), rng.uniform(60, 260, lanes).repeat(weeks)
-    m.cargo = smc.RandomParam(ls, ws, distribution=stats.lognorm(0.3, scale=usual))
-    m.booked, m.hired = pyo.Var(ls, ws, within=WHOLE), pyo.Var(ls, ws, within=WHOLE)
-    m.waits = pyo.Var(ls, ws, within=PLUS)
-    for k, w in m.waits:
-        due = m.cargo[k, w] + (m.waits[k, w - 1] if w else 0)
-        m.rows.add(33 * (m.booked[k, w] + m.hired[k, w]) + m.waits[k, w] >= due)
-    for w in ws:
-        m.rows.add(sum(m.booked[:, w]) <= 5 * lanes)
-    boxes = sum(price[k] * (m.booked[k, w] + 1.8 * m.hired[k, w]) for k, w in m.booked)
-    waiting = sum((0.35 + 1.5 * (w == weeks - 1)) * m.waits[k, w] for k, w in m.waits)
-    return finished(m, boxes + waiting, m.booked)
+def spares(parts: int = 25, bases: int = 6) -> Any:
+    """Stock spare parts at air bases under one budget. A base can borrow from the others."""
+    (m, rng), ps, bs = start(34), range(parts), range(bases)
+    price, rate = rng.lognormal(2.5, 0.8, parts), rng.gamma(2, 1, (parts, bases))
+    m.fails = smc.RandomParam(ps, bs, distribution=stats.poisson(rate.ravel()))
+    m.kept = pyo.Var(ps, bs, within=WHOLE)
+    m.lent, m.borrowed, m.grounded = (pyo.Var(ps, bs, within=PLUS) for _ in range(3))
+    m.rows.add(sum(price[p] * m.kept[p, b] for p, b in m.kept) <= 1.1 * price @ rate.sum(axis=1))
+    for p in ps:
+        m.rows.add(sum(m.borrowed[p, :]) <= sum(m.lent[p, :]))
+        for b in bs:
+            have = m.kept[p, b] - m.lent[p, b] + m.borrowed[p, b]
+            m.rows.add(have + m.grounded[p, b] >= m.fails[p, b])
+            m.rows.add(m.lent[p, b] <= m.kept[p, b])
+    return finished(m, 9 * sum(m.borrowed.values()) + 100 * sum(m.grounded.values()), m.kept)
 
 
-UNSEEN = contracts, sensors, overbooking, cashpoints, containers
+def dairy(farms: int = 30, goods: int = 12) -> Any:
+    """Contract milk and book lines, then make goods whose use of fat and protein varies."""
+    (m, rng), fs, gs, ks = start(35), range(farms), range(goods), range(2)
+    recipe, rich = rng.uniform(0.02, 0.4, (goods, 2)), rng.uniform(0.03, 0.05, (farms, 2))
+    m.holds = smc.RandomParam(fs, ks, distribution=stats.triang(0.5, 0.7 * rich.ravel(), 0.02))
+    m.wastes = smc.RandomParam(gs, distribution=stats.uniform(1, 0.25))
+    m.fetches = smc.RandomParam(gs, distribution=stats.lognorm(0.3, scale=14 * recipe.sum(axis=1)))
+    m.milk, m.booked = pyo.Var(fs, bounds=(0, 900)), pyo.Var(gs, bounds=(0, 700))
+    m.made = pyo.Var(gs, within=PLUS)
+    for g in gs:
+        m.rows.add(m.made[g] <= m.booked[g])
+    for k in ks:
+        used = sum(recipe[g, k] * m.wastes[g] * m.made[g] for g in gs)
+        m.rows.add(used <= sum(m.holds[f, k] * m.milk[f] for f in fs))
+    first = sum(rng.uniform(0.6, 1) * m.milk[f] for f in fs) + 0.2 * sum(m.booked.values())
+    return finished(m, first - sum(m.fetches[g] * m.made[g] for g in gs), m.milk, m.booked)
+
+
+UNSEEN = pylons, crossmatches, campaigns, spares, dairy
