@@ -26,7 +26,7 @@ def pylons(buses: int = 14) -> Any:
     m.made = pyo.Var(bs, bounds=lambda m, b: (0, plant[b] * m.windy[b]))
     for a, b in m.flow:
         slip = m.flow[a, b] - rng.uniform(300, 600) * (m.angle[a] - m.angle[b])
-        there = m.built[a, b] if (a, b) in m.built else 1
+        there = m.built[a, b] if (a, b) in offered else 1
         for sign in 1, -1:
             m.rows.add(sign * slip <= 720 * (1 - there))
             m.rows.add(sign * m.flow[a, b] <= 90 * there)

@@ -92,12 +92,23 @@ class RelaxationFirst(SampleSolver):
             best = self._run.best
             if relaxed.incumbent is not None and (best is None or math.isnan(best.value)):
                 self._run.best = Candidate(relaxed.incumbent.x)  # For a stop to evaluate.
+            elif relaxed.incumbent is not None and self._halves_the_gap():
+                self.passes.at(relaxed.incumbent.x)
             return True
         if relaxed.incumbent is None or self.passes.knows(relaxed.incumbent.x):
             return False
         upper = relaxed.upper
         self._premium = max(self.passes.value(self.passes.at(relaxed.incumbent.x)) - upper, 0.0)
         return True
+
+    def _halves_the_gap(self) -> bool:
+        """Whether the relaxation's decision so far promises that, and so is worth its MIPs."""
+        best, relaxed = self._run.best, self._relaxed
+        if best is None or not self.passes.is_whole or relaxed.lower == -math.inf:
+            return False
+        tried = self.passes.incumbent
+        premium = 0.0 if tried is None else self.passes.upper - relaxed.value(relaxed.at(tried.x))
+        return 2 * relaxed.upper + premium < best.value + relaxed.lower
 
     def _relaxed_goal(self, goal: float) -> float:
         return max(goal - self._premium, goal / 4) if goal < math.inf else goal
