@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from pyomo_smc.limits import Status, Stop
 from pyomo_smc.methods.run import Run
+from pyomo_smc.methods.saa.diving import dive
 from pyomo_smc.methods.saa.quasi_newton import is_wide
 from pyomo_smc.oracle import CutOracle, InfeasibleDecision
 from pyomo_smc.problem import Array
@@ -56,6 +57,11 @@ def scenario_work(run: Run, oracle: CutOracle, x: Array) -> float:
     if oracle.support_size <= _WARM_UP_SIZE or oracle.penalties is not None:
         return 0.0
     run.turn_to("starting")
+    if oracle.has_integers and not oracle.columns.is_integral(x):
+        # Fractions of capacity can make the scenarios' MIPs far harder than any decision does.
+        if (rounded := dive(x, run.region, oracle.columns, 0.0, run.clock)) is None:
+            return 0.0
+        x = rounded
     before = run.clock.work
     with suppress(InfeasibleDecision):
         oracle.estimate(x, Sample("lhs", _PROBED), gradients=False)
