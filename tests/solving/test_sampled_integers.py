@@ -9,6 +9,7 @@ from scipy import stats
 
 import pyomo_smc as smc
 from pyomo_smc.methods.saa.integer.envelopes import Envelopes
+from pyomo_smc.recourse.oracle import RecourseOracle
 
 FREIGHT = stats.norm([20, 45], [4, 6])
 PRICES, LOAD, HIRE = np.array([1.0, 1.4]), 6, 13
@@ -58,3 +59,18 @@ def test_the_envelopes_bound_each_replicate(monkeypatch):
         least = min(each.passes.value(each.passes.at(x)) for x in grid)
         assert least - 5 < each.lower <= least + 1e-9
     assert len(made) > 1
+
+
+def test_no_scenario_mip_is_solved_at_the_fractional_start(monkeypatch):
+    """There they can take minutes."""
+    tried, estimate = [], RecourseOracle.estimate
+
+    def watched(oracle, x, *arguments, **named):
+        tried.append(x)
+        return estimate(oracle, x, *arguments, **named)
+
+    monkeypatch.setattr(RecourseOracle, "estimate", watched)
+    m = depots()
+    smc.declare_random(m.freight, stats.norm([20.4, 45.3], [4, 6]))
+    solve(m, max_iterations=1)
+    assert list(tried[0]) == [21, 46]
