@@ -5,6 +5,7 @@ That integer is the z of a first-stage row such as x ≤ most·z, or else x itse
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -89,10 +90,7 @@ def with_gated_rows(
     is_capped = varies | (gates.rooms(ys).sources < 0)
     limits = np.where(is_capped, np.minimum(limits, gates.room[ys]), limits)
     links = sparse.csr_array((-limits, (new, xs)), (len(ys), len(problem.c)))
-    names = (
-        f"the limit that {problem.x_names[i]} puts on {problem.y_names[j]}"
-        for i, j in zip(xs, ys, strict=True)
-    )
+    names = _limit_names(problem, xs, problem.y_names, ys)
     return replace(
         problem,
         W=sparse.vstack([problem.W, picks], format="csr"),
@@ -127,12 +125,16 @@ def with_opening_rows(problem: Problem) -> Problem:
     xs, zs = np.unique([xs[is_loose], zs[is_loose]], axis=1)
     entries = np.append(np.ones(len(xs)), -problem.x_upper[xs])
     places = np.tile(np.arange(len(xs)), 2), np.append(xs, zs)
-    names = [
-        f"the limit that {problem.x_names[z]} puts on {problem.x_names[x]}"
-        for x, z in zip(xs, zs, strict=True)
-    ]
+    names = _limit_names(problem, zs, problem.x_names, xs)
     A = sparse.csr_array((entries, places), (len(xs), len(problem.c)))
     return with_first_stage_rows(problem, names, A, "<=", np.zeros(len(xs)))
+
+
+def _limit_names(problem: Problem, openers: Array, names: Sequence[str], held: Array) -> list[str]:
+    return [
+        f"the limit that {problem.x_names[i]} puts on {names[j]}"
+        for i, j in zip(openers, held, strict=True)
+    ]
 
 
 def _first_stage_gates(problem: Problem) -> tuple[Array, Array, Array]:

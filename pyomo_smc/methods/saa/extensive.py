@@ -86,7 +86,7 @@ class ExtensiveForm:
         gap /= program.frame.cost_unit
         mip = MixedProgram(*_scaled(program), program.integer, gap, most_nodes=_MEAN_VALUE_NODES)
         point = mip.solve(clock, _MEAN_VALUE_WORK).point
-        return None if point is None else _decision(program, point)[: len(region.lower)]
+        return None if point is None else _decision(program, point, len(region.lower))
 
     def _written(
         self,
@@ -214,7 +214,7 @@ class Extensive(SampleSolver):
         except STOPS:
             late = mip.unrounded if mip.unrounded is not None else mip.result.point
             if late is not None and passes.is_whole:
-                self._run.unevaluated = _decision(program, late)[: len(self._start)]
+                self._run.unevaluated = _decision(program, late, len(self._start))
             raise
         if found.status is ProgramStatus.INFEASIBLE and passes.incumbent is None:
             raise no_integer_decision()
@@ -222,7 +222,7 @@ class Extensive(SampleSolver):
             self._prove(program.constant + frame.cost_unit * found.bound)
         if found.point is not None and found.value < self._proposed:
             self._proposed = found.value
-            self._evaluate(_decision(program, found.point)[: len(self._start)])
+            self._evaluate(_decision(program, found.point, len(self._start)))
         if mip.is_over:
             self.close()
             is_reached = passes.upper - passes.lower <= 2 * self._mip_gap
@@ -252,10 +252,9 @@ class Extensive(SampleSolver):
         )
 
 
-def _decision(program: SampleProgram, point: Array) -> Array:
-    """All of the program's columns, the first stage's first."""
+def _decision(program: SampleProgram, point: Array, width: int) -> Array:
     z = program.frame.placed(point, program.region.lower, program.region.upper)
-    return np.where(program.integer, z.round() + 0.0, z)
+    return np.where(program.integer, z.round() + 0.0, z)[:width]
 
 
 def _scaled(program: SampleProgram) -> tuple[Array, Polyhedron]:

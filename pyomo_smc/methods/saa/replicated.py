@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_smc.methods.saa.contract import SampleSolver
 from pyomo_smc.methods.saa.extensive import Extensive, ExtensiveForm
 from pyomo_smc.methods.saa.passes import Passes
-from pyomo_smc.methods.saa.standings import adjustable
+from pyomo_smc.methods.saa.standings import is_adjustable
 from pyomo_smc.problem import Array
 
 _MOST_NODES = 500
@@ -34,7 +34,7 @@ class Replicated(SampleSolver):
     ) -> None:
         super().__init__(passes, start, first_decrease)
         self._form, self._has_rounded, self._has_averaged = form, False, False
-        self._tries_mean_value = first_decrease is None and adjustable(self._oracle).any()
+        self._tries_mean_value = first_decrease is None and is_adjustable(self._oracle)
         self._parts: list[Extensive] = []
         self._turns = np.zeros(len(passes.members))
 

@@ -14,7 +14,6 @@ from pyomo_smc.methods.saa.duality import Pass
 from pyomo_smc.methods.saa.lshaped import LShaped
 from pyomo_smc.methods.saa.passes import Passes
 from pyomo_smc.oracle import Box, CutOracle
-from pyomo_smc.problem import Array
 from pyomo_smc.statistics.gap import OptimumBounds
 from pyomo_smc.uncertainty.sampling import Sample
 
@@ -80,8 +79,9 @@ class Standings:
         rival, leader = passes.incumbent, reference.incumbent
         if rival is None or leader is None or reference.knows(rival.x):
             return False
-        is_raw = bool(adjustable(self._oracle).any())
-        return is_raw or passes.value(rival) < passes.value(passes.at(leader.x))
+        return is_adjustable(self._oracle) or passes.value(rival) < passes.value(
+            passes.at(leader.x)
+        )
 
     def _show(self, reference: Passes) -> None:
         run, incumbent = self._run, reference.incumbent
@@ -105,7 +105,7 @@ class Standings:
     def _improve(self, reference: Passes, found: Pass) -> Iterator[float]:
         """Keep a small sample's integers, and fit the other columns to the large one."""
         region, integer = self._run.region, self._oracle.columns.integer
-        if not adjustable(self._oracle).any():
+        if not is_adjustable(self._oracle):
             return
         box = Box(*(np.where(integer, found.x, side) for side in (region.lower, region.upper)))
         solver = LShaped(reference, found.x, None, box)
@@ -119,11 +119,11 @@ class Standings:
             yield 0.0
 
 
-def adjustable(oracle: CutOracle) -> Array:
-    """The continuous columns that cuts can fit to a choice of the integer ones."""
+def is_adjustable(oracle: CutOracle) -> bool:
+    """Whether cuts can fit some continuous columns to a choice of the integer ones."""
     columns = oracle.columns
     is_free = (oracle.parts.uses(columns) | columns.is_cost) & ~columns.integer
-    return is_free & columns.integer.any() & (not oracle.has_integers)
+    return bool(is_free.any() and columns.integer.any()) and not oracle.has_integers
 
 
 def candidate(passes: Passes, found: Pass) -> Candidate:
