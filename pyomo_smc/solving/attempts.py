@@ -33,6 +33,7 @@ from pyomo_smc.service.choices import MOST_CROSSED
 from pyomo_smc.service.oracle import RequirementOracle
 from pyomo_smc.service.pricing import Pricing
 from pyomo_smc.solving.certificate import Certificate
+from pyomo_smc.solving.claims import in_place_of_unbounded
 from pyomo_smc.solving.deterministic import mean_value_is_a_bound
 from pyomo_smc.solving.settling import settled_estimate
 from pyomo_smc.solving.start import start_of
@@ -264,8 +265,8 @@ class _Attempts:
         problem = self._task.problem
         if self.run.best is None and (problem.integer.any() or problem.integer_recourse):
             free = self._aside(without_costs(problem), risk=None)
-            if free.status is Status.INFEASIBLE:
-                raise Stop(free.status, free.message)
+            if (stop := in_place_of_unbounded(free)) is not None:
+                raise stop
 
     def _require_attainable(self) -> None:
         """With no costs, the penalised minimum is above zero exactly if no decision will do."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from pyomo_smc.limits import Status
+from pyomo_smc.limits import Status, Stop
 from pyomo_smc.methods.run import Solution
 from pyomo_smc.options import Options
 from pyomo_smc.problem import Problem
@@ -48,3 +48,14 @@ def justified(solution: Solution, problem: Problem, options: Options) -> Solutio
     return replace(
         solution, status=Status.LOCALLY_OPTIMAL, message=f"{_UNPROVED}, but {lacking}.", exact=False
     )
+
+
+def in_place_of_unbounded(free: Solution) -> Stop | None:
+    """A direction of descent proves nothing until the same problem with no costs has a decision.
+
+    None if `free`, the solution of that problem, has shown one.
+    """
+    if free.status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL):
+        return None
+    doubt = "The model is unbounded if it is feasible, which was not shown. "
+    return Stop(free.status, doubt * (free.status is not Status.INFEASIBLE) + free.message)

@@ -23,6 +23,7 @@ from pyomo_smc.presolve.reformulations import first_stage_region, without_costs
 from pyomo_smc.presolve.trees import is_listable, node_counts, scenario_tree, tree_problem
 from pyomo_smc.problem import Problem, Target, staging_of
 from pyomo_smc.solving.attempts import Task, solve_until_verified
+from pyomo_smc.solving.claims import in_place_of_unbounded
 from pyomo_smc.solving.deterministic import solve_known
 from pyomo_smc.work import simplex_work
 
@@ -82,13 +83,9 @@ def _if_feasible(task: Task, unbounded: Solution) -> Solution:
     free = without_costs(task.problem)
     options = replace(task.context.options, tolerance=None, rel_tolerance=None)
     aside = Task(free, task.context._replace(options=options))
-    found = _by_sddp(aside, chain_of(free), math.inf)
-    if found.status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL):
+    if (stop := in_place_of_unbounded(_by_sddp(aside, chain_of(free), math.inf))) is None:
         return unbounded
-    message = found.message
-    if found.status is not Status.INFEASIBLE:
-        message = f"The model is unbounded if it is feasible, which was not shown. {message}"
-    return replace(unbounded, status=found.status, message=message)
+    return replace(unbounded, status=stop.status, message=stop.message)
 
 
 def _form_size(problem: Problem) -> tuple[float, float]:

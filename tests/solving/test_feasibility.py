@@ -1,11 +1,15 @@
 """Second stages that some decisions leave without a solution."""
 
+from dataclasses import replace
+
 import pyomo.environ as pyo
 import pytest
 from closed_forms import solve
 from scipy import stats
 
 import pyomo_smc as smc
+from pyomo_smc.limits import Status
+from pyomo_smc.solving.attempts import _Attempts
 
 
 def must_serve(demand, markets=1, most=None, pooled=False):
@@ -92,7 +96,7 @@ def test_a_binary_avoids_the_choice_that_fails_only_in_the_tail(road, big):
     assert report.objective == pytest.approx(30.5)
 
 
-def test_an_unbounded_relaxation_with_no_integer_decision_is_infeasible():
+def test_an_unbounded_relaxation_with_no_integer_decision_is_infeasible(monkeypatch):
     m = must_serve(smc.Discrete([8.2, 9.5]))
     m.first.crates, m.first.gift = pyo.Var(within=pyo.Integers), pyo.Var(bounds=(0, None))
     m.first.boxes = pyo.Var(within=pyo.Integers, bounds=(0, 9))
@@ -101,3 +105,13 @@ def test_an_unbounded_relaxation_with_no_integer_decision_is_infeasible():
     assert solve(m).status == "infeasible"
     m.first.odd.set_value(2 * m.first.crates - 4 * m.first.boxes == 6)
     assert solve(m).status == "unbounded"
+    m.first.odd.set_value(2 * m.first.crates - 4 * m.first.boxes == 7)
+    aside = _Attempts._aside
+
+    def undecided(*arguments, **changes):
+        found = aside(*arguments, **changes)
+        return replace(found, status=Status.STALLED) if found.x is None else found
+
+    monkeypatch.setattr(_Attempts, "_aside", undecided)
+    report = solve(m)
+    assert report.status == "stalled" and "unbounded if it is feasible" in report.message

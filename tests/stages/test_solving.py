@@ -143,7 +143,7 @@ def test_a_direction_of_descent_is_not_enough_for_unbounded():
     smc.declare_stage(4, model.crates)
     report = solve(model)
     assert report.status == "stalled"
-    assert "unbounded if it is feasible" in report.message
+    assert report.message.startswith("The model is unbounded if it is feasible")
 
 
 def test_a_rare_dear_outcome_is_in_the_interval():
